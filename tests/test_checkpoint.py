@@ -155,7 +155,7 @@ def test_a_file_cut_short_or_of_another_kind_is_refused(written):
         refused(written, "cut short, damaged or not a jssamc checkpoint")
     np.savez(written, header=np.array([{"a": 1}], object))
     refused(written, "not a jssamc checkpoint")
-    shutil.copy(HERE / "result_v1.npz", written)
+    shutil.copy(HERE / "v1/msamc.result.npz", written)
     refused(written, "jssamc.load")
     archive.write(written, "checkpoint", {"version": 2}, {})
     refused(written, "format version 2")
@@ -205,8 +205,8 @@ def test_a_link_is_written_through_and_a_killed_writer_is_tidied_up(path, tmp_pa
 
 @pytest.mark.skipif(jax.config.jax_enable_x64, reason="the file is float32")
 def test_a_stored_version_1_checkpoint_still_resumes(path):
-    shutil.copy(HERE / "checkpoint_v1.npz", path)
-    stored = jssamc.load(HERE / "result_v1.npz")
+    shutil.copy(HERE / "v1/msamc.checkpoint.npz", path)
+    stored = jssamc.load(HERE / "v1/msamc.result.npz")
     assert same_bits(small(checkpoint=path).visits, stored.visits)
     longer = small(checkpoint=path, num_steps=2 * STORED_STEPS)
     assert np.all(longer.visits >= stored.visits) and longer.num_steps == 2 * STORED_STEPS

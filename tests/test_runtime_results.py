@@ -128,11 +128,11 @@ def test_a_failed_save_keeps_the_old_file(result, path):
 
 def test_a_checkpoint_is_not_a_result():
     with pytest.raises(ValueError, match="is a checkpoint, not a result"):
-        jssamc.load(HERE / "checkpoint_v1.npz")
+        jssamc.load(HERE / "v1/msamc.checkpoint.npz")
 
 
 @pytest.mark.skipif(jax.config.jax_enable_x64, reason="the file is float32")
 def test_a_stored_version_1_result_still_loads_and_goes_on():
-    stored = jssamc.load(HERE / "result_v1.npz")
+    stored = jssamc.load(HERE / "v1/msamc.result.npz")
     assert f"{STORED_STEPS:,} steps" in stored.summary()
     assert small(position=stored).num_steps == 2 * STORED_STEPS

@@ -1,4 +1,4 @@
-"""The run that the runtime tests share. `python -m tests.data.long_run` rewrites its files."""
+"""The run that the runtime tests share."""
 
 from pathlib import Path
 
@@ -38,7 +38,7 @@ def call(runner=jssamc.run, **changes):
 
 
 def small(**changes):
-    """The run in the stored files."""
+    """The run in the stored files of `msamc`."""
     sampler = jssamc.msamc(logdensity, jssamc.by_energy(EDGES), jssamc.random_walk(3.0), t0=10)
     return call(**{"sampler": sampler, "num_steps": STORED_STEPS, "num_draws": 20} | changes)
 
@@ -50,8 +50,3 @@ def same_bits(first, second):
 
 def is_right(result, errors=5):
     return bool(np.all(np.abs(result.log_probs - EXACT) < errors * result.log_probs_stderr))
-
-
-if __name__ == "__main__":
-    (HERE / "checkpoint_v1.npz").unlink(missing_ok=True)
-    jssamc.save(HERE / "result_v1.npz", small(checkpoint=HERE / "checkpoint_v1.npz"))

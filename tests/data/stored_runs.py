@@ -1,0 +1,75 @@
+"""The runs whose files are kept for each format version.
+
+`python tests/data/stored_runs.py FOLDER` writes them with whichever jssamc it imports. Those in
+`v1` were written by commit 8c29d73, and then compressed.
+"""
+
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jssamc
+
+EDGES, COINS = np.arange(1.0, 7.0), 6
+NORMAL = np.log(-np.diff(np.exp(-np.r_[0, EDGES, np.inf])))  # the energy is exponential
+BINOMIAL = stats.binom(COINS, 1 / (1 + np.e)).logpmf(np.arange(COINS + 1))
+
+
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+def square(x):
+    return x**2
+
+
+def coins(heads):
+    return -1.0 * jnp.sum(heads)
+
+
+def flip(noise, heads):
+    i = (noise.uniform[0] * COINS).astype(int)
+    change = 1 - 2 * heads[i]
+    return jssamc.Change(jssamc.Edit(i, 1 - heads[i]), -1.0 * change, change)
+
+
+PLANE = normal, jssamc.by_energy(EDGES)
+WALK = jssamc.random_walk(1.5)
+TOSSES = coins, jssamc.by_index(jnp.sum, COINS + 1), jssamc.local(flip, uniforms=1)
+ADAPTIVE = jssamc.adaptive(*PLANE, warmup_steps=4000)
+
+# The sampler, its start, the steps stored, its other options, and the exact log probabilities.
+RUNS = {
+    "samc": (jssamc.samc(*PLANE, WALK, t0=50), np.zeros(2), 2000, {}, NORMAL),
+    "ssamc": (jssamc.ssamc(*PLANE, WALK, t0=20), np.zeros(2), 2000, {"trace": 5}, NORMAL),
+    "mcmc": (jssamc.mcmc(*PLANE, WALK), np.zeros(2), 2000, {}, NORMAL),
+    "warming": (ADAPTIVE, np.zeros(2), 1240, {"observe": square}, NORMAL),
+    "adaptive": (ADAPTIVE, np.zeros(2), 6000, {"observe": square}, NORMAL),
+    "walkers": (jssamc.adaptive(*TOSSES, walkers=32), np.zeros(COINS, int), 48_000, {}, BINOMIAL),
+}
+
+
+def call(name, **changes):
+    sampler, position, num_steps, options, _ = RUNS[name]
+    arguments = {"position": position, "num_steps": num_steps, "num_chains": 4, "num_draws": 20}
+    return jssamc.run(jax.random.key(0), sampler, **arguments | options | changes)
+
+
+def compress(source, target):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name))
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or RUNS:
+        with tempfile.TemporaryDirectory() as scratch:
+            jssamc.save(Path(scratch, "result"), call(name, checkpoint=Path(scratch, "checkpoint")))
+            for kind in ("checkpoint", "result"):
+                compress(Path(scratch, kind), Path(sys.argv[1], f"{name}.{kind}.npz"))

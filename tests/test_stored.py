@@ -1,0 +1,39 @@
+"""Checkpoints and results of every sampler, as each release wrote them, open and go on."""
+
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from exact import assert_close
+
+import jssamc
+from tests.data.long_run import HERE, same_bits
+from tests.data.stored_runs import RUNS, call
+
+pytestmark = pytest.mark.skipif(jax.config.jax_enable_x64, reason="the files are float32")
+STORED = [path.with_suffix("").with_suffix("") for path in sorted(HERE.glob("v*/*.result.npz"))]
+
+
+@pytest.mark.parametrize(
+    "stem", [x for x in STORED if x.name in RUNS], ids=lambda x: f"{x.parent.name}-{x.name}"
+)
+def test_a_stored_run_opens_whole_and_goes_on_to_the_exact_answer(stem, tmp_path):
+    name, steps, exact = stem.name, RUNS[stem.name][2], RUNS[stem.name][4]
+    stored = jssamc.load(f"{stem}.result.npz")
+    assert f"{steps:,} steps" in stored.summary()
+    path = shutil.copy(f"{stem}.checkpoint.npz", tmp_path / "run.npz")
+
+    reopened = call(name, checkpoint=path)
+    assert same_bits(
+        *((r.visits, r.draws.position, r.trace, r.state.chains.tuning) for r in (reopened, stored))
+    )
+    np.testing.assert_allclose(reopened.chain_log_probs, stored.chain_log_probs, atol=1e-4)
+    if stored.observed is not None:
+        np.testing.assert_allclose(reopened.observed, stored.observed, rtol=1e-4)
+
+    resumed = call(name, checkpoint=path, num_steps=steps + 160_000)
+    went_on = call(name, position=stored, num_steps=160_000)
+    assert resumed.num_steps == went_on.num_steps == steps + 160_000
+    assert same_bits(resumed.chain_log_probs, went_on.chain_log_probs)
+    assert_close(resumed.log_probs, resumed.log_probs_stderr, exact, 0.1, chains=4)
