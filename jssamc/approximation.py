@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.chains import begin, extend
+from jssamc.backends.programs import program
+from jssamc.chains import begin, engine_for, extend
 from jssamc.components.moves import Move
 from jssamc.components.partitions import Whole
-from jssamc.core.field_rule import FieldRule
-from jssamc.core.samplers import assemble
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, State
 from jssamc.core.sums import Sum
+from jssamc.estimates.cautions import Caution
 from jssamc.estimates.verdict import CHECKS, Check
+from jssamc.rules.field import FieldRule
+from jssamc.samplers import assemble
 from jssamc.support import PyTree, as_floats, function, is_traced, record
 
 if TYPE_CHECKING:
@@ -51,13 +53,13 @@ class Approximation:
     diagnostics: dict[str, Array]
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Caution, ...]:
         """Each failed check and each doubt, with what to change."""
         if is_traced(self.converged) or jnp.ndim(self.converged):
             raise TypeError("warnings needs one result with values. Use it outside jit and vmap.")
         values = {name: float(value) for name, value in self.diagnostics.items()}
         return tuple(
-            check.message.format(values[name])
+            Caution(check.message.format(values[name]), name, values[name])
             for name, check in _CHECKS.items()
             if not values[name] <= check.limit
         )
@@ -106,7 +108,8 @@ def stochastic_approximation(
     rule = FieldRule(_checked_theta(theta), function("update_fn", update_fn), optimizer)
     sampler = assemble("stochastic_approximation", logdensity_fn, Whole(), move, rule, kappa)
     state = begin(sampler, position, num_chains, num_steps, params, None, 1, 1, 0)
-    return _summarise(extend(key, sampler, state, params, num_steps))
+    backend = engine_for("auto", sampler, state, params).backend
+    return _summarise(extend(backend, key, sampler, state, params, num_steps))
 
 
 @jax.custom_jvp
@@ -133,7 +136,7 @@ def _checked_theta(theta: PyTree) -> PyTree:
     return floats
 
 
-@jax.jit
+@program(one_pass=True)
 def _summarise(state: State) -> Approximation:
     weights, ledger, clock = state.chains.weights, state.chains.ledger, state.clock
     blocks = (clock.round - clock.plan.warmup_rounds).astype(float) * clock.round_blocks

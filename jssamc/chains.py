@@ -9,24 +9,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssamc.backends import choice
+from jssamc.backends.programs import program
+from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.components.positions import describe
-from jssamc.core import start
+from jssamc.core import limits, start, survey
+from jssamc.core.layout import Layout, layout_for, suited_walkers
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import Recording, State
+from jssamc.core.state import Recording, State, num_chains_in
 from jssamc.core.target import user_args
-from jssamc.estimates.assemble import result_of
+from jssamc.estimates.assemble import noted, result_of
 from jssamc.estimates.result import Result
-from jssamc.support import PyTree, function, is_traced, record, usual_promotion, whole_number
+from jssamc.support import (
+    PyTree,
+    function,
+    is_traced,
+    num_bytes,
+    record,
+    static,
+    underived,
+    usual_settings,
+    whole_number,
+)
 
 DEFAULT_CHAINS, DEFAULT_DRAWS = 20, 1000
-MAX_STATE_BYTES = 2**34
 _DRAW_BYTES = 2**22  # a chain's default store
 
 
 @record
 class PerChain:
     positions: PyTree
+    axes: int = static(default=1)  # the chains', and perhaps the walkers'
+
+
+class Engine(NamedTuple):
+    """The back end of a run. `doubt` is above 1 if a faster one was turned down."""
+
+    backend: Backend
+    doubt: float = 0.0
+
+    def result(self, sampler: Sampler, state: State, params: PyTree) -> Result:
+        result = result_of(self.backend, sampler, state, params)
+        return noted(result, fell_back=self.doubt) if self.doubt else result
 
 
 class Info(NamedTuple):
@@ -40,14 +65,23 @@ class Info(NamedTuple):
 
 def per_chain(positions: PyTree) -> PerChain:
     """Mark `positions` as one start for each chain, along the first axis of every leaf."""
-    positions = _arrays(positions)
-    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(positions)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        raise ValueError(
-            f"positions must have the chains on the first axis of every leaf, but is "
-            f"{describe(positions)}."
-        )
-    return PerChain(positions)
+    return _stacked(positions, 1, "the chains on the first axis")
+
+
+def per_walker(positions: PyTree) -> PerChain:
+    """One start for each walker: every leaf has the shape (chains, walkers, ...).
+
+    If the sampler has another number of walkers, they are shared out among these starts.
+    """
+    return _stacked(positions, 2, "the chains and their walkers on the first two axes")
+
+
+def _stacked(positions: PyTree, axes: int, what: str) -> PerChain:
+    positions = as_arrays(positions)
+    first, *others = {jnp.shape(leaf)[:axes] for leaf in jax.tree.leaves(positions)}
+    if others or len(first) < axes or 0 in first:
+        raise ValueError(f"positions must have {what} of every leaf, but is {describe(positions)}.")
+    return PerChain(positions, axes)
 
 
 def run_chains(
@@ -62,6 +96,7 @@ def run_chains(
     observe_every: int = 1,
     num_draws: int | None = None,
     trace: int = 0,
+    backend: str = "auto",
 ) -> Result:
     """Run independent chains. It is pure, so it works under `jit`, `vmap`, `grad` and `scan`.
 
@@ -77,11 +112,14 @@ def run_chains(
         observe_every: the steps between its calls.
         num_draws: draws to store for each chain: by default 1,000, or as many as fit in 4 MB.
         trace: how many points of each chain's path to keep.
+        backend: "auto"; or "reference", which is plain `vmap` and `scan`; or "cpu" or "gpu".
     """
     state = begin(
         sampler, position, num_chains, num_steps, params, observe, observe_every, num_draws, trace
     )
-    return result_of(sampler, extend(key, sampler, state, params, num_steps), params)
+    engine = engine_for(backend, sampler, state, params)
+    state = extend(engine.backend, key, sampler, state, params, num_steps)
+    return engine.result(sampler, state, params)
 
 
 def init(
@@ -96,44 +134,65 @@ def init(
     return begin(sampler, position, 1, num_steps, params, None, 1, num_draws, 0)
 
 
-def step(key: Array, sampler: Sampler, state: State, params: PyTree = None) -> tuple[State, Info]:
+def step(
+    key: Array, sampler: Sampler, state: State, params: PyTree = None, *, backend: str = "auto"
+) -> tuple[State, Info]:
     """One block: kappa steps and a weight update. The key may be the same at every call."""
     if not isinstance(state, State):
         raise TypeError(f"state must come from init, but is {type(state).__name__}.")
-    state = extend(key, sampler, state, params, sampler.block_steps)
+    chosen = _suited(backend, None, sampler, state, params)
+    state = extend(chosen, key, sampler, state, params, state.clock.block_steps)
     return state, _info(sampler, state)
 
 
-def estimate(sampler: Sampler, state: State, params: PyTree = None) -> Result:
+def estimate(
+    sampler: Sampler, state: State, params: PyTree = None, *, backend: str = "auto"
+) -> Result:
     """The result so far, from a state that `step` has advanced."""
-    return result_of(sampler, state, params)
+    return result_of(_suited(backend, None, sampler, state, params), sampler, state, params)
 
 
-@jax.jit
+@program(one_pass=True)
 def _info(sampler: Sampler, state: State) -> Info:
     chain = jax.tree.map(lambda x: x[..., 0], state.chains)
     walker = jax.tree.map(lambda x: x[0], chain.walkers)
-    log_weights = sampler.rule.log_weights(chain.weights, chain.ledger)
+    log_weights = sampler.rule._theta(chain.weights, chain.ledger)
     return Info(walker.position, walker.logdensity, walker.region, log_weights)
 
 
-def num_chains_in(state: State) -> int:
-    return state.chains.walkers.region.shape[-1]
+def engine_for(
+    name: str, sampler: Sampler, state: State, params: PyTree, platform: str | None = None
+) -> Engine:
+    """Under an outer `jit` there are no values to check yet. The verdict checks after the run."""
+    backend = _suited(name, platform, sampler, state, params)
+    if backend.rewrites:
+        gap = survey.disagreement(backend, *underived((sampler, state, params)), 1.0)
+        if not is_traced(gap) and float(gap) > 1:
+            return Engine(REFERENCE, float(gap))
+    return Engine(backend)
 
 
-def extend(key: Array, sampler: Sampler, state: State, params: PyTree, num_steps: Any) -> State:
+def _suited(
+    name: str, platform: str | None, sampler: Sampler, state: State, params: PyTree
+) -> Backend:
+    platform = platform or choice.default_platform()
+    return survey.suited_backend(choice.checked_name(name), platform, sampler, state, params)
+
+
+def extend(
+    backend: Backend, key: Array, sampler: Sampler, state: State, params: PyTree, num_steps: Any
+) -> State:
     if jnp.result_type(key) != jnp.uint32 and not jnp.issubdtype(
         jnp.result_type(key), jax.dtypes.prng_key
     ):
         raise TypeError(f"key must be a JAX random key, but is {key!r}. Use jax.random.key(seed).")
-    blocks = math.ceil(int(num_steps) / sampler.block_steps)
+    blocks = math.ceil(int(num_steps) / state.clock.block_steps)
     length = map(np.int32, divmod(blocks, state.clock.round_blocks))
-    return advance(
-        chain_keys(key, num_chains_in(state)), *_constant((sampler, state, params)), *length
-    )
+    inputs = chain_keys(key, num_chains_in(state)), *underived((sampler, state, params)), *length
+    return advance(backend, *inputs, options=backend.options)
 
 
-@usual_promotion()
+@usual_settings()
 def begin(
     sampler: Sampler,
     position: PyTree,
@@ -144,6 +203,8 @@ def begin(
     observe_every: int,
     num_draws: int | None,
     trace: int,
+    layout: Layout | None = None,
+    platform: str | None = None,
 ) -> State:
     """Check the arguments of `run_chains`, and make the state that its first step starts from."""
     if not isinstance(sampler, Sampler):
@@ -153,14 +214,13 @@ def begin(
         )
     num_steps = whole_number("num_steps", num_steps)
     position = position.state if isinstance(position, Result) else position
-    sampler, position, params = _constant((sampler, position, params))
-    count, example = _count_and_example(position, num_chains)
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(example))
+    sampler, position, params = underived((sampler, position, params))
+    count, example = count_and_example(position, num_chains)
     earlier = position.recording if isinstance(position, State) else None
     default_draws = (
         earlier.num_draws
         if earlier
-        else int(np.clip(_DRAW_BYTES // max(size, 1), 20, DEFAULT_DRAWS))
+        else int(np.clip(_DRAW_BYTES // max(num_bytes(example), 1), 20, DEFAULT_DRAWS))
     )
     recording = Recording(
         default_draws if num_draws is None else whole_number("num_draws", num_draws),
@@ -168,25 +228,27 @@ def begin(
         None if observe is None else function("observe", observe),
         whole_number("observe_every", observe_every),
     )
-    plan = start.make_plan(sampler, num_steps, start.round_blocks(sampler, example), recording)
-    if earlier is None:
-        own_starts = isinstance(position, PerChain)
-        position = position.positions if own_starts else _arrays(position)
-        arguments = (sampler, position, params, plan, count, recording, own_starts)
-        _check_size(start.fresh.plain.eval_shape(*arguments))
-        state = start.fresh(*arguments)
-    else:
+    if earlier is not None:
+        plan = start.timetable(sampler, num_steps, Layout.of(position), recording)
         state = start.taken_over(sampler, position, params, plan, _continued(earlier, recording))
+    else:
+        axes = position.axes if isinstance(position, PerChain) else 0
+        position = position.positions if axes else as_arrays(position)
+        if layout is None:
+            walkers = sampler.walkers
+            if isinstance(walkers, str):
+                platform = platform or choice.default_platform()
+                walkers = suited_walkers(sampler, example, count, num_steps, platform)
+            layout = layout_for(sampler, walkers, example, recording)
+        plan = start.timetable(sampler, num_steps, layout, recording)
+        arguments = (sampler, position, params, plan, count, layout, recording, axes)
+        limits.check_size(sampler, start.fresh.eval_shape(*arguments))
+        state = start.fresh(*arguments)
     _check_start(sampler, state, params)
     return state
 
 
-def _constant(tree: PyTree) -> PyTree:
-    """The chain's path has no derivative; the result supplies the true one."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
-
-
-def _arrays(position: PyTree) -> PyTree:
+def as_arrays(position: PyTree) -> PyTree:
     """`position` with arrays as leaves. Its structure is kept: a list stays a list."""
     try:
         position = jax.tree.map(lambda x: x if isinstance(x, Array) else jnp.asarray(x), position)
@@ -197,7 +259,7 @@ def _arrays(position: PyTree) -> PyTree:
     return position
 
 
-def _count_and_example(position: PyTree, num_chains: int | None) -> tuple[int, PyTree]:
+def count_and_example(position: PyTree, num_chains: int | None) -> tuple[int, PyTree]:
     asked = None if num_chains is None else whole_number("num_chains", num_chains)
     if isinstance(position, State):
         count, leaves, axes = (
@@ -206,10 +268,10 @@ def _count_and_example(position: PyTree, num_chains: int | None) -> tuple[int, P
             slice(1, -1),
         )
     elif isinstance(position, PerChain):
-        leaves, axes = position.positions, slice(1, None)
+        leaves, axes = position.positions, slice(position.axes, None)
         count = len(jax.tree.leaves(leaves)[0])
     else:
-        count, leaves, axes = asked or DEFAULT_CHAINS, _arrays(position), slice(None)
+        count, leaves, axes = asked or DEFAULT_CHAINS, as_arrays(position), slice(None)
     if asked not in (None, count):
         raise ValueError(
             f"num_chains is {asked}, but the start holds {count} chains. Leave it out."
@@ -227,32 +289,30 @@ def _continued(earlier: Recording, asked: Recording) -> Recording:
     return earlier if asked.observe is None else asked
 
 
-def _check_size(state: State) -> None:
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
-    if size > MAX_STATE_BYTES:
-        raise ValueError(
-            f"the run would hold {size / 2**30:,.0f} GiB, and the limit is "
-            f"{MAX_STATE_BYTES // 2**30}. Lower num_chains, num_draws, trace, the number of "
-            "regions or the size of what observe returns."
-        )
-
-
 def _check_start(sampler: Sampler, state: State, params: PyTree) -> None:
     bad = state.chains.ledger.bad_start
     if is_traced(bad) or not np.any(np.asarray(bad)):
         return
     chain = int(np.argmax(bad))
     one = jax.tree.map(lambda x: x[..., chain], state.chains)
-    position = jax.tree.map(lambda x: x[0], one.walkers.position)
-    args = (*sampler.rule.arguments(one.weights), *user_args(params))
+    walker = int(np.argmin(one.walkers.logdensity))
+    position = jax.tree.map(lambda x: x[walker], one.walkers.position)
+    whose = "" if np.all(bad) else f" of chain {chain}"
+    refuse_bad_start(sampler, position, params, sampler.rule._arguments(one.weights), whose)
+
+
+def refuse_bad_start(
+    sampler: Sampler, position: PyTree, params: PyTree, own: PyTree = (), whose: str = ""
+) -> None:
+    args = (*own, *user_args(params))
     logdensity = float(sampler.logdensity_fn(position, *args))
     with np.printoptions(threshold=12):
-        shown = str(jax.tree.map(lambda x: str(np.asarray(x)), position)).replace("'", "")
-    where = f"the start {shown}" + ("" if np.all(bad) else f" of chain {chain}")
+        shown = str(jax.tree.map(str, position)).replace("'", "")
+    where = f"the start {shown}{whose}"
     if not math.isfinite(logdensity):
         raise ValueError(f"{where} has log density {logdensity}. Start where it is finite.")
     raise ValueError(
         f"{where} is in no region: the partition's fn gives "
-        f"{sampler.partition._measure(position, args)}, and the regions are 0 to "
+        f"{sampler.partition.measure(position, *args)}, and the regions are 0 to "
         f"{sampler.partition.num_regions - 1}. Start in one of them, or add regions."
     )

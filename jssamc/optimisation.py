@@ -14,9 +14,9 @@ from jssamc.components.moves import Context, Move, Proposal
 from jssamc.components.noise import Needs, Noise
 from jssamc.components.partitions import Binned, Partition, by_energy
 from jssamc.components.positions import flatten_reals, real_size, with_reals
-from jssamc.core.samplers import adaptive
 from jssamc.core.state import Best
 from jssamc.estimates import verdict
+from jssamc.samplers import adaptive
 from jssamc.support import PyTree, is_traced, positive, record, whole_number
 
 MAX_HEIGHT = 10**4
@@ -54,19 +54,19 @@ class AllScales(Move):
     Steps tuned by their acceptance shrink to fit one basin, and seldom reach the next.
     """
 
-    def _needs(self, position: PyTree) -> Needs:
+    def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position), uniforms=2)
 
     def _is_continuous(self) -> bool:
         return True
 
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         x, pick, level = flatten_reals(position), noise.uniform[0], noise.uniform[1]
         coordinate = (2 * len(x) * pick).astype(jnp.int32)
         along = jnp.where(coordinate < len(x), jnp.arange(len(x)) == coordinate, len(x) ** -0.5)
         scale = _LEAST_STEP * jnp.exp(level * math.log(_LARGEST_STEP / _LEAST_STEP))
         proposed = with_reals(position, x + along * scale * noise.normal)
-        return Proposal(lambda _: 0.0, proposed, whole=True)
+        return Proposal(proposed)
 
 
 def all_scales() -> Move:

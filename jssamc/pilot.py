@@ -11,8 +11,8 @@ from jax import Array
 from jssamc.chains import per_chain, run_chains
 from jssamc.components.moves import Move
 from jssamc.components.partitions import Binned
-from jssamc.core.samplers import adaptive
 from jssamc.estimates.gradients import over_draws
+from jssamc.samplers import adaptive
 from jssamc.support import PyTree, as_floats, function, whole_number
 
 _CHAINS, _PILOT_EDGES, _MOST_PASSES = 8, 31, 60

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
@@ -25,20 +26,84 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+def as_pytree(part: T) -> T:
+    """A user's own move, partition or rule. Its arrays are inputs; the rest is compiled in."""
+    if jax.tree_util.all_leaves([part]):
+        cls = type(part)
+
+        def unflatten(fixed: Any, children: Any) -> Any:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed[0], children, strict=True), _inputs=fixed[0])
+            vars(node).update(fixed[1])
+            return node
+
+        jax.tree_util.register_pytree_node(cls, _attributes, unflatten)
+    return part
+
+
+def _attributes(part: Any) -> tuple[list[Any], Any]:
+    def is_input(value: Any) -> bool:
+        arrays = any(isinstance(x, Array | np.ndarray) for x in jax.tree.leaves(value))
+        return arrays or isinstance(value, list | dict) or dataclasses.is_dataclass(value)
+
+    own = dict(vars(part))
+    inputs = own.pop("_inputs", None) or tuple(name for name in own if is_input(own[name]))
+    return [own.pop(name) for name in inputs], (inputs, tuple(own.items()))
+
+
 def float_type() -> Any:
     """float64 if the caller has switched it on, or else float32."""
     return jax.dtypes.canonicalize_dtype(float)
 
 
 @contextlib.contextmanager
-def usual_promotion() -> Iterator[None]:
-    """jssamc relies on NumPy's broadcasting and promotion, even for a caller who forbids them."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+def usual_settings() -> Iterator[None]:
+    """NumPy's broadcasting and promotion, which jssamc relies on, even if the caller forbids them.
+
+    Also full precision in matrix products unless the caller has asked for another: an accelerator's
+    default is coarse enough to move a sharp log density.
+    """
+    precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision(precision),
+    ):
         yield
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def numbers_in(tree: PyTree) -> list[Any]:
+    """Its leaves, with each random key as its words."""
+    return [jax.random.key_data(x) if is_key(x) else x for x in jax.tree.leaves(tree)]
+
+
+def num_bytes(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def one_lane(tree: PyTree) -> PyTree:
+    """The shapes in `tree` without their last axis."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), tree)
+
+
+def checked_key(key: Any) -> Any:
+    is_old_style = getattr(key, "dtype", None) == "uint32" and key.ndim == 1
+    if not (is_old_style or (is_key(key) and not key.ndim)):
+        raise TypeError(f"key must be a JAX random key, but is {key!r}. Use jax.random.key(seed).")
+    return key
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def underived(tree: T) -> T:
+    """The chain's path has no derivative; the result supplies the true one."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def as_floats(value: Any) -> Any:
@@ -46,16 +111,17 @@ def as_floats(value: Any) -> Any:
     return (jnp if is_traced(value) else np).asarray(value, float_type())
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """`value` as an int; 1e6 is accepted."""
     if is_traced(value):
         raise TypeError(f"{name} must be a plain number, but is traced. Mark it static in jax.jit.")
     try:
-        valid = not isinstance(value, bool | str) and value == int(value) and value >= least
+        valid = not isinstance(value, bool | str) and value == int(value) and least <= value <= most
     except (TypeError, ValueError, OverflowError):
         valid = False
     if not valid:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
     return int(value)
 
 

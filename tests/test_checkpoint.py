@@ -60,7 +60,7 @@ def refused(path, message, run=small, **changes):
 def test_ctrl_c_before_or_after_the_warm_up_resumes_to_the_same_bits(monkeypatch, path, stops):
     for steps in stops:
         reached = interrupted(monkeypatch, path, steps)
-        assert archive.read(path, "checkpoint")[0]["blocks"] * 20 == reached < 40_000
+        assert archive.read(path, "checkpoint")[0]["steps"] == reached < 40_000
     assert same_bits(call(checkpoint=path), call(jssamc.run_chains))
 
 
@@ -157,8 +157,8 @@ def test_a_file_cut_short_or_of_another_kind_is_refused(written):
     refused(written, "not a jssamc checkpoint")
     shutil.copy(HERE / "v1/msamc.result.npz", written)
     refused(written, "jssamc.load")
-    archive.write(written, "checkpoint", {"version": 2}, {})
-    refused(written, "format version 2")
+    archive.write(written, "checkpoint", {"version": 3}, {})
+    refused(written, "format version 3")
 
 
 def test_a_flipped_bit_is_refused_or_harmless(written):

@@ -13,8 +13,8 @@ from exact import BUMPY, KEY, TABLE, run, table
 
 import jssamc
 from jssamc.core import store
-from jssamc.core.flows import balance
 from jssamc.core.sums import Sum
+from jssamc.rules.flows import balance
 
 PARAMS = table(BUMPY)
 MCMC = jssamc.mcmc(*TABLE)
@@ -107,7 +107,7 @@ def test_a_two_part_sum_keeps_what_float32_drops():
 @pytest.mark.parametrize("size", [1, 4, 7])
 def test_a_store_thins_evenly_however_long_the_run(size):
     def block(carry, time):
-        return store.offer(*carry, True, time, lambda _: time), carry[0].times
+        return store.offer(*carry, True, time, lambda *_: time[None]), carry[0].times
 
     start = store.Cursor.start(size, 3), store.empty(size, jnp.zeros(()))
     (cursor, slots), history = jax.lax.scan(block, start, jnp.arange(1.0, 2000))

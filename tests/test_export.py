@@ -4,6 +4,7 @@ On CPUs each lowers to one kernel.
 """
 
 import re
+from functools import partial
 
 import jax
 import jax.export
@@ -13,10 +14,10 @@ import pytest
 from exact import KEY
 
 import jssamc
-from jssamc.chains import begin
+from jssamc.backends.rewriting import fusion
+from jssamc.chains import begin, engine_for
 from jssamc.problems import changepoint, evidence, ising, mixture, permutation, variable_selection
 from jssamc.runtime import devices
-from jssamc.staging import fusion
 
 
 def assert_lowers(fn, *args):
@@ -28,7 +29,8 @@ def assert_lowers(fn, *args):
 
 def assert_sampler_lowers(sampler, start, params=None, fuses=True):
     def run(key, params):
-        return jssamc.run_chains(key, sampler, start, num_steps=10_000, params=params).log_probs
+        options = {"num_steps": 10_000, "params": params, "backend": "gpu"}
+        return jssamc.run_chains(key, sampler, start, **options).log_probs
 
     assert_lowers(run, KEY, params)
     fuses &= fusion._tag() is not None
@@ -38,9 +40,11 @@ def assert_sampler_lowers(sampler, start, params=None, fuses=True):
 def is_one_kernel_when_sharded(sampler, start, params):
     """Falling off that path changes no result, so nothing else would notice."""
     state = begin(sampler, start, 16, 10_000, params, None, 1, None, 0)
-    workers = devices.ManyDevices(KEY, sampler, params, 16, jax.devices()[:1])
+    backend = engine_for("auto", sampler, state, params).backend
+    workers = devices.ManyDevices(backend, KEY, sampler, params, 16, jax.devices()[:1])
     arguments = workers._keys, workers._sampler, workers.spread(state), workers._params, 1, 0
-    return "xla_cpu_small_call" in workers._advance.plain.lower(*arguments).as_text()
+    advance = jax.jit(partial(workers._advance, backend))
+    return "xla_cpu_small_call" in advance.lower(*arguments).as_text()
 
 
 @pytest.mark.parametrize("method", ["adaptive", "ssamc", "msamc", "samc", "mcmc"])

@@ -30,11 +30,11 @@ class Scaled(BlackjaxMove):
 
     factor: float
 
-    def _propose(self, noise, position, context):
-        proposal = super()._propose(noise, position, context)
-        term = proposal.log_ratio(0)
+    def propose(self, noise, position, context):
+        proposal = super().propose(noise, position, context)
+        term = proposal.log_ratio
         term = jnp.where(term > -jnp.inf, self.factor * term, -jnp.inf)
-        return dataclasses.replace(proposal, log_ratio=lambda _: term)
+        return dataclasses.replace(proposal, log_ratio=term)
 
 
 def run_with(move):
@@ -57,10 +57,10 @@ def one_step(move, weight, position, bits):
         return -0.5 * position["x"] ** 2 - weight * (position["x"] > 0)
 
     context = Context((), 0, None, None, weighted)
-    proposal = move._propose(jssamc.Noise(None, None, bits), position, context)
+    proposal = move.propose(jssamc.Noise(None, None, bits), position, context)
     return (
         proposal.position,
-        proposal.log_ratio(0),
+        proposal.log_ratio,
         weighted(position) - weighted(proposal.position),
     )
 

@@ -13,6 +13,7 @@ from jssamc.components.moves import Context, Move, Proposal
 from jssamc.components.noise import Needs, Noise
 from jssamc.components.positions import flatten_reals, real_size, with_reals
 from jssamc.components.scale_mixture import ScaleMixture
+from jssamc.components.scales import log_scales, probing_cost
 from jssamc.support import PyTree, look_up, nearest, record, select
 
 # Beyond this a fitted density is too rough to be accepted, and costs size^2 a step.
@@ -37,25 +38,37 @@ class Tuning:
 
 @record
 class Learned(Move):
-    def _needs(self, position: PyTree) -> Needs:
+    def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position), uniforms=2)
 
     def _is_continuous(self) -> bool:
         return True
 
-    def _slots(self, position: PyTree, regions: int) -> int:
+    def slots(self, position: PyTree, regions: int) -> int:
         return regions + real_size(position) + 2
 
-    def _initial_tuning(self, position: PyTree, regions: int) -> Tuning:
+    def initial_tuning(self, position: PyTree, regions: int) -> Tuning:
         size, zero = real_size(position), jnp.zeros(())
         mixture = scale_mixture.initial(size) if size <= MAX_JUMP_SIZE else None
-        tried = jnp.zeros(self._slots(position, regions))
+        tried = jnp.zeros(self.slots(position, regions))
         return Tuning(jnp.zeros(regions), jnp.zeros(size), tried, zero, zero, zero + 0.5, mixture)
 
-    def _memo(self, position: PyTree, tuning: Tuning) -> PyTree:
+    def _calibrated(self, tuning: Tuning, position: PyTree, logdensity_fn: Any) -> Tuning:
+        x = flatten_reals(position)
+        scales = log_scales(lambda x: logdensity_fn(with_reals(position, x)), x)
+        return replace(
+            tuning,
+            region_scale=tuning.region_scale + scales.mean(),
+            coordinate_scale=scales - scales.mean(),
+        )
+
+    def _calibration_cost(self, position: PyTree) -> int:
+        return probing_cost(real_size(position))
+
+    def memo(self, position: PyTree, tuning: Tuning, logdensity_fn: Any = None) -> PyTree:
         return None if tuning.mixture is None else tuning.mixture.logpdf(flatten_reals(position))
 
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         tuning, x, normal = context.tuning, flatten_reals(position), noise.normal
         size, regions = len(x), len(tuning.region_scale)
         kind, pick = noise.uniform[0], noise.uniform[1]
@@ -74,7 +87,7 @@ class Learned(Move):
         if tuning.mixture is not None:
             y = jnp.where(jump, tuning.mixture.sample(pick, normal), y)
         proposed = with_reals(position, y)
-        memo = self._memo(proposed, tuning)
+        memo = self.memo(proposed, tuning)
 
         def log_ratio(region: Array) -> Any:
             # The way back is a step at the scale of the region reached.
@@ -83,14 +96,14 @@ class Learned(Move):
             ratio = jnp.sum(jnp.where(moved, shrink - normal**2 * (jnp.exp(2 * shrink) - 1) / 2, 0))
             if memo is None:
                 return ratio
-            here = self._memo(position, tuning) if context.memo is None else context.memo
+            here = self.memo(position, tuning) if context.memo is None else context.memo
             return jnp.where(jump, here - memo, ratio)
 
         slot = jnp.where(probe, regions + coordinate, context.region)
         slot = jnp.where(jump, regions + size + 1, jnp.where(leap, regions + size, slot))
-        return Proposal(log_ratio, proposed, whole=True, slot=slot, memo=memo)
+        return Proposal(proposed, log_ratio, slot, memo)
 
-    def _tune(self, tuning: Tuning, tried: Array, accepted: Array, progress: Array) -> Tuning:
+    def tune(self, tuning: Tuning, tried: Array, accepted: Array, progress: Array) -> Tuning:
         regions, slots = len(tuning.region_scale), len(tuning.tried)
         tried, accepted = tried[:slots], accepted[:slots]
         # Each round counts for less as the warm-up goes on, so that the scales settle.
@@ -125,7 +138,9 @@ class Learned(Move):
             probe_share=jnp.where(progress < 0.2, 0.5, 0.15).astype(rate.dtype),
         )
 
-    def _refit(self, tuning: Tuning, key: Array, positions: PyTree, weights: Array) -> Tuning:
+    def refit(
+        self, tuning: Tuning, key: Array, positions: PyTree, weights: Array, logdensity_fn: Any
+    ) -> Tuning:
         if tuning.mixture is None:
             return tuning
         points = jax.vmap(flatten_reals)(positions)

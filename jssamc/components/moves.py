@@ -14,6 +14,7 @@ from jssamc.components.noise import Needs, Noise
 from jssamc.components.positions import describe, is_real, like, real_size, scalar, with_reals
 from jssamc.support import (
     PyTree,
+    as_pytree,
     function,
     positive,
     record,
@@ -39,35 +40,122 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
-    """What a move may know of its chain."""
+    """What a move may know of its walker and its replicate."""
 
     args: tuple[Any, ...]  # the last arguments of every user function
     region: Array
     tuning: PyTree
-    memo: PyTree  # `Move._memo` of the position, or None if it was not kept
+    memo: PyTree  # `Move.memo` of the position, or None if it was not kept
     weighted_logdensity: Callable[[PyTree], Array]  # the chain's present target
+    logdensity_fn: Any = None  # the user's, of a position alone
+    logdensity: Any = None  # here, as is the next
+    statistic: PyTree = None
+    others: PyTree = None  # walkers that stand still during this step, on the first axis
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A whole `position` if `whole`, or else the one of `changes` that is chosen."""
+    """A new `position`, with `log_ratio` = log q(old | new) - log q(new | old).
 
-    log_ratio: Callable[[Array], Any]  # the Hastings term, given the region proposed
-    position: PyTree = None
-    whole: Any = False
-    changes: tuple[tuple[Any, Change], ...] = ()
-    slot: Any = 0  # where to tally the acceptance, for tuning
+    `log_ratio` may also be a function of the region proposed. `slot` is where to tally the
+    acceptance for `Move.tune`, and `memo` is `Move.memo` of the new position. A move that has
+    worked out the `logdensity` there gives it, and saves an evaluation.
+    """
+
+    position: PyTree
+    log_ratio: Any = 0.0
+    slot: Any = 0
     memo: PyTree = None
+    logdensity: Any = None
+
+
+class Offer(NamedTuple):
+    """What any move proposed: a `position` if `whole`, or else the one of `changes` chosen."""
+
+    log_ratio: Callable[[Array], Any]
+    position: PyTree
+    whole: Any
+    changes: tuple[tuple[Any, Change], ...] = ()
+    slot: Any = 0
+    memo: PyTree = None
+    logdensity: Any = None
 
 
 class Move:
-    """A Metropolis-Hastings proposal. Make one with `random_walk`, `metropolis`, `local`..."""
+    """A Metropolis-Hastings proposal. Make one with `random_walk`, `metropolis`, `local`...
 
-    def _needs(self, position: PyTree) -> Needs:
+    Or subclass it, and define `needs` and `propose`. A move that learns in the warm-up also defines
+    `slots`, `initial_tuning`, and `tune` or `refit`. See docs/extending.md.
+    """
+
+    @property
+    def sees_others(self) -> bool:
+        """Whether `propose` reads `context.others`. The walkers then move a half at a time."""
+        return False
+
+    @property
+    def is_local(self) -> bool:
+        """Whether `propose` returns a `Change`."""
+        return False
+
+    def needs(self, position: PyTree) -> Needs:
+        """The noise that one step uses. Only the shapes of `position` may be read."""
         return Needs()
 
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
-        raise TypeError("make a move with random_walk, metropolis, local, learned or mix.")
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> "Proposal | Change":
+        """One walker's proposal, as a pure JAX function of the arguments."""
+        raise TypeError(f"{type(self).__name__} must define propose(noise, position, context).")
+
+    def evaluations(self, position: PyTree) -> int:
+        """Of the log density, in one step. A gradient counts as 3."""
+        return 1
+
+    def slots(self, position: PyTree, regions: int) -> int:
+        """How many acceptance rates the move is tuned by; 0 if it does not learn."""
+        return 0
+
+    def initial_tuning(self, position: PyTree, regions: int) -> PyTree:
+        """What `context.tuning` starts as."""
+        return None
+
+    def tune(self, tuning: PyTree, tried: Array, accepted: Array, progress: Array) -> PyTree:
+        """Learn from one round of the warm-up, of which the share `progress` is done."""
+        return tuning
+
+    def refit(
+        self, tuning: PyTree, key: Array, positions: PyTree, weights: Array, logdensity_fn: Any
+    ) -> PyTree:
+        """Learn from the weighted positions seen so far."""
+        return tuning
+
+    def memo(self, position: PyTree, tuning: PyTree, logdensity_fn: Any) -> PyTree:
+        """A function of the position that is worth keeping from step to step."""
+        return None
+
+    def _offer(self, noise: Noise, position: PyTree, context: Context) -> Offer:
+        made = self.propose(noise, position, context)
+        if not isinstance(made, Change if self.is_local else Proposal):
+            wanted = "a local proposal must return a jssamc.Change"
+            if not self.is_local:
+                wanted = "propose must return a jssamc.Proposal, or set is_local for a Change"
+            raise TypeError(f"{wanted}, but returned {type(made).__name__}.")
+
+        def log_ratio(region: Array) -> Array:
+            ratio = made.log_ratio(region) if callable(made.log_ratio) else made.log_ratio
+            return scalar("the proposal's log_ratio", ratio)
+
+        if isinstance(made, Change):
+            change = made._replace(logdensity=scalar("Change.logdensity", made.logdensity))
+            return Offer(log_ratio, None, False, ((True, change),))
+        proposed = like(position, made.position)
+        return Offer(log_ratio, proposed, True, (), made.slot, made.memo, made.logdensity)
+
+    def _calibrated(self, tuning: PyTree, position: PyTree, logdensity_fn: Any) -> PyTree:
+        """The first tuning, after a look at the target around the start."""
+        return tuning
+
+    def _calibration_cost(self, position: PyTree) -> int:
+        return 0
 
     def _is_continuous(self) -> bool:
         """Whether an integer start should be read as floats."""
@@ -76,37 +164,18 @@ class Move:
     def _moves_reals(self) -> bool:
         return self._is_continuous()
 
-    def _slots(self, position: PyTree, regions: int) -> int:
-        """How many acceptance rates the move is tuned by; 0 if it is not tuned."""
-        return 0
-
-    def _initial_tuning(self, position: PyTree, regions: int) -> PyTree:
-        return None
-
-    def _tune(self, tuning: PyTree, tried: Array, accepted: Array, progress: Array) -> PyTree:
-        """Learn from one round of the warm-up, of which the share `progress` is done."""
-        return tuning
-
-    def _refit(self, tuning: PyTree, key: Array, positions: PyTree, weights: Array) -> PyTree:
-        """Learn from the positions seen so far."""
-        return tuning
-
-    def _memo(self, position: PyTree, tuning: PyTree) -> PyTree:
-        """A function of the position that is worth keeping from step to step."""
-        return None
-
 
 @record
 class RandomWalk(Move):
     scale: PyTree
 
-    def _needs(self, position: PyTree) -> Needs:
+    def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position))
 
     def _is_continuous(self) -> bool:
         return True
 
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         def moved(scale: Array, leaf: Array, normal: Array) -> Array:
             if not is_real(leaf):
                 return leaf
@@ -123,47 +192,43 @@ class RandomWalk(Move):
                 f"scale has shape {describe(self.scale)}, which does not fit the position's "
                 f"{describe(position)}. Give one number, or a scale for each leaf."
             ) from None
-        return Proposal(lambda _: 0.0, proposed, whole=True)
+        return Proposal(proposed)
 
 
 @record
 class _UserMove(Move):
     proposal: Callable[..., Any] = static()
-    needs: Needs = static()
+    declared: Needs = static()
 
-    def _needs(self, position: PyTree) -> Needs:
-        return self.needs
+    def needs(self, position: PyTree) -> Needs:
+        return self.declared
 
     def _call(self, noise: Noise, position: PyTree, context: Context) -> Any:
         return self.proposal(
-            as_key(noise) if self.needs.key_words else noise, position, *context.args
+            as_key(noise) if self.declared.key_words else noise, position, *context.args
         )
 
 
 @record
 class Metropolis(_UserMove):
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         returned = self._call(noise, position, context)
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise TypeError(
                 f"the proposal must return (new_position, log_ratio), but returned "
                 f"{describe(returned)}. For a symmetric proposal, log_ratio is 0.0."
             )
-        log_ratio = scalar("the proposal's log_ratio", returned[1])
-        return Proposal(lambda _: log_ratio, like(position, returned[0]), whole=True)
+        return Proposal(*returned)
 
 
 @record
 class Local(_UserMove):
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
-        change = self._call(noise, position, context)
-        if not isinstance(change, Change):
-            raise TypeError(
-                f"a local proposal must return a jssamc.Change, but returned {describe(change)}."
-            )
-        log_ratio = scalar("Change.log_ratio", change.log_ratio)
-        change = change._replace(logdensity=scalar("Change.logdensity", change.logdensity))
-        return Proposal(lambda _: log_ratio, changes=((True, change),))
+    @property
+    def is_local(self) -> bool:
+        return True
+
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Change:
+        return self._call(noise, position, context)
 
 
 @record
@@ -171,9 +236,20 @@ class Mix(Move):
     moves: tuple[Move, ...]
     weights: Any
 
-    def _needs(self, position: PyTree) -> Needs:
+    @property
+    def sees_others(self) -> bool:
+        return any(move.sees_others for move in self.moves)
+
+    @property
+    def is_local(self) -> bool:
+        return any(move.is_local for move in self.moves)
+
+    def evaluations(self, position: PyTree) -> int:
+        return 1 + sum(move.evaluations(position) - 1 for move in self.moves)
+
+    def needs(self, position: PyTree) -> Needs:
         # Only one move is kept at each step, so they can share their noise.
-        each = [move._needs(position) for move in self.moves]
+        each = [move.needs(position) for move in self.moves]
         normals, uniforms, key_words = map(max, zip(*each, strict=True))
         return Needs(normals, uniforms + 1, key_words)
 
@@ -183,15 +259,15 @@ class Mix(Move):
     def _moves_reals(self) -> bool:
         return any(move._moves_reals() for move in self.moves)
 
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+    def _offer(self, noise: Noise, position: PyTree, context: Context) -> Offer:
         point, choice = noise.uniform[-1] * jnp.sum(self.weights), jnp.zeros((), jnp.int32)
         for i in range(1, len(self.moves)):
             choice += point >= jnp.sum(self.weights[:i])
         parts = []
         for i, move in enumerate(self.moves):
-            share = Noise(*(x[:n] for x, n in zip(noise, move._needs(position), strict=True)))
+            share = Noise(*(x[:n] for x, n in zip(noise, move.needs(position), strict=True)))
             own = replace(context, tuning=context.tuning[i], memo=None)
-            parts.append(move._propose(share, position, own))
+            parts.append(move._offer(share, position, own))
 
         def chosen(values: Sequence[Any]) -> Any:
             known = [(i, x) for i, x in enumerate(values) if x is not None]
@@ -200,7 +276,7 @@ class Mix(Move):
                 result = select(choice == i, value, result)
             return result
 
-        return Proposal(
+        return Offer(
             log_ratio=lambda region: chosen([part.log_ratio(region) for part in parts]),
             position=chosen([part.position for part in parts]),
             whole=chosen([part.whole for part in parts]),
@@ -212,22 +288,31 @@ class Mix(Move):
             slot=chosen([part.slot for part in parts]) * len(parts) + choice,
         )
 
-    def _slots(self, position: PyTree, regions: int) -> int:
-        return len(self.moves) * max(move._slots(position, regions) for move in self.moves)
+    def slots(self, position: PyTree, regions: int) -> int:
+        return len(self.moves) * max(move.slots(position, regions) for move in self.moves)
 
-    def _initial_tuning(self, position: PyTree, regions: int) -> PyTree:
-        return [move._initial_tuning(position, regions) for move in self.moves]
+    def initial_tuning(self, position: PyTree, regions: int) -> PyTree:
+        return [move.initial_tuning(position, regions) for move in self.moves]
 
-    def _tune(self, tuning: PyTree, tried: Array, accepted: Array, progress: Array) -> PyTree:
+    def _calibrated(self, tuning: PyTree, position: PyTree, logdensity_fn: Any) -> PyTree:
+        pairs = zip(self.moves, tuning, strict=True)
+        return [move._calibrated(own, position, logdensity_fn) for move, own in pairs]
+
+    def _calibration_cost(self, position: PyTree) -> int:
+        return sum(move._calibration_cost(position) for move in self.moves)
+
+    def tune(self, tuning: PyTree, tried: Array, accepted: Array, progress: Array) -> PyTree:
         count = len(self.moves)
         return [
-            move._tune(tuning[i], tried[i::count], accepted[i::count], progress)
+            move.tune(tuning[i], tried[i::count], accepted[i::count], progress)
             for i, move in enumerate(self.moves)
         ]
 
-    def _refit(self, tuning: PyTree, key: Array, positions: PyTree, weights: Array) -> PyTree:
+    def refit(
+        self, tuning: PyTree, key: Array, positions: PyTree, weights: Array, logdensity_fn: Any
+    ) -> PyTree:
         pairs = zip(self.moves, tuning, strict=True)
-        return [move._refit(own, key, positions, weights) for move, own in pairs]
+        return [move.refit(own, key, positions, weights, logdensity_fn) for move, own in pairs]
 
 
 def random_walk(scale: PyTree = 1.0) -> Move:
@@ -275,7 +360,7 @@ def checked_move(move: Any) -> Move:
             f"move must be a jssamc move, but is {type(move).__name__}. Use random_walk(scale), "
             "or wrap a proposal function in metropolis(...) or local(...)."
         )
-    return move
+    return as_pytree(move)
 
 
 def _declared(normals: int, uniforms: int) -> Needs:

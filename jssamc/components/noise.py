@@ -1,5 +1,6 @@
 """Random numbers in bulk, as a function of the chain's key and the step alone."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jssamc.support import float_type
 
 
 class Needs(NamedTuple):
-    """How much noise one step of a move uses."""
+    """How many normal and uniform numbers, and words for a key, one step of a move uses."""
 
     normals: int = 0
     uniforms: int = 0
@@ -41,21 +42,40 @@ def threefry(key: Array, first: Any, second: Any) -> tuple[Array, Array]:
     return x, y
 
 
-def draw(key: Array, needs: Needs, steps: int, round_: Array, block: Array) -> tuple[Noise, Array]:
-    """One chain's noise for a block of `steps`, and the log uniforms that decide acceptance."""
+class Span(NamedTuple):
+    """The steps from `first` to `first + count` of one block."""
+
+    round: Any
+    block: Any
+    round_blocks: int
+    block_steps: int
+    first: Any
+    count: int
+
+
+def draw(
+    key: Array, needs: Needs, span: Span, hold: Callable[[Any], Any] = lambda x: x
+) -> tuple[Noise, Array]:
+    """One chain's noise for those steps, and the log uniforms that decide acceptance.
+
+    The generator's input is the round and a count within it. Where that would wrap, each block
+    has a key of its own.
+    """
     counts = (*needs, 1)
-    start = block.astype(jnp.uint32) * np.uint32(steps * sum(counts))
+    per_block = span.block_steps * sum(counts)
+    round_, block, first = (jnp.asarray(x).astype(jnp.uint32) for x in (*span[:2], span.first))
+    start = block * np.uint32(per_block)
+    if per_block * span.round_blocks > 2**32:
+        key, start = jnp.stack(threefry(key, ~round_, block)), jnp.zeros_like(block)
     words = []
     for count in counts:
-        counter = start + lax.iota(jnp.uint32, steps * count)
-        words.append(threefry(key, round_.astype(jnp.uint32), counter) if count else (counter,) * 2)
-        start += np.uint32(steps * count)
-    # Each stage in a loop of its own: one long chain of dependent operations stalls the CPU.
-    for_normals, uniforms, for_accepting = lax.optimization_barrier(
-        [uniform(*words[i]) for i in (0, 1, 3)]
-    )
+        counter = start + first * np.uint32(count) + lax.iota(jnp.uint32, span.count * count)
+        words.append(threefry(key, round_, counter) if count else (counter,) * 2)
+        start += np.uint32(span.block_steps * count)
+    # Each stage in a loop of its own: one long chain of dependent operations stalls a CPU.
+    for_normals, uniforms, for_accepting = hold([uniform(*words[i]) for i in (0, 1, 3)])
     parts = normal(for_normals), uniforms, words[2][0]
-    shaped = (x.reshape(steps, count) for x, count in zip(parts, needs, strict=True))
+    shaped = (x.reshape(span.count, count) for x, count in zip(parts, needs, strict=True))
     return Noise(*shaped), jnp.log(for_accepting)
 
 

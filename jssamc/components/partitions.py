@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,34 +26,44 @@ MAX_REGIONS = 10**6
 
 
 class Partition:
-    """A map from positions to regions 0 .. num_regions - 1. Make one with the `by_*` functions."""
+    """A map from positions to regions 0 .. num_regions - 1. Make one with the `by_*` functions.
+
+    Or subclass it, and define `shape`, `measure` and `locate`. See docs/extending.md.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The regions as a row, or as the table of a joint partition."""
-        raise TypeError("make a partition with by_energy, by_statistic, by_index or joint.")
+        raise TypeError(f"{type(self).__name__} must define shape, such as (num_regions,).")
 
     @property
     def num_regions(self) -> int:
         return math.prod(self.shape)
 
-    def _measure(self, position: PyTree, args: tuple[Any, ...]) -> PyTree:
-        """The statistic that, with the log density, decides the region."""
+    def measure(self, position: PyTree, *args: Any) -> PyTree:
+        """The statistic that, with the log density, decides the region. `args` holds `params`."""
         return None
+
+    def locate(self, logdensity: Array, statistic: PyTree) -> Array:
+        """The region's number. One that is out of range is rejected, and reported."""
+        region, known = self._locate(logdensity, statistic)
+        return jnp.where(known, region, -1)
 
     def _shift(self, statistic: PyTree, change: PyTree) -> PyTree:
         """The statistic after a local move; None if the move has not said."""
         if statistic is None or change is None:
             return None
-        return statistic + jnp.asarray(change).astype(statistic.dtype)
+        return jax.tree.map(lambda x, d: x + jnp.asarray(d).astype(x.dtype), statistic, change)
 
     def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
         """A region that is always in range, and whether it is the true one."""
-        return jnp.zeros((), jnp.int32), jnp.ones((), bool)
+        if type(self).locate is Partition.locate:
+            raise TypeError(f"{type(self).__name__} must define locate(logdensity, statistic).")
+        return _clipped(_scalar("locate", self.locate(logdensity, statistic)), self.num_regions)
 
     def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
         """The paper's lambda(x), for each axis."""
-        return (statistic,)
+        return jnp.unravel_index(self._locate(logdensity, statistic)[0], self.shape)
 
     def _ranges(self) -> tuple[Any, ...]:
         """The default of the paper's Lambda, for each axis."""
@@ -70,6 +81,9 @@ class Whole(Partition):
     def shape(self) -> tuple[int, ...]:
         return (1,)
 
+    def locate(self, logdensity: Array, statistic: PyTree) -> Array:
+        return jnp.zeros((), jnp.int32)
+
 
 @record
 class Binned(Partition):
@@ -81,7 +95,7 @@ class Binned(Partition):
     def shape(self) -> tuple[int, ...]:
         return (self.edges.shape[-1] + 1,)
 
-    def _measure(self, position: PyTree, args: tuple[Any, ...]) -> PyTree:
+    def measure(self, position: PyTree, *args: Any) -> PyTree:
         if self.fn is None:
             return None
         value = _scalar("by_statistic", self.fn(position, *args))
@@ -117,14 +131,16 @@ class Indexed(Partition):
     def shape(self) -> tuple[int, ...]:
         return (self.count,)
 
-    def _measure(self, position: PyTree, args: tuple[Any, ...]) -> PyTree:
+    def measure(self, position: PyTree, *args: Any) -> PyTree:
         value = _scalar("by_index", self.fn(position, *args))
         # A float stays a float, so that 1.5 is reported and not rounded.
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(int)
 
     def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
-        region = jnp.clip(statistic.astype(jnp.int32), 0, self.count - 1)
-        return region, region == statistic
+        return _clipped(statistic, self.count)
+
+    def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+        return (statistic,)
 
 
 @record
@@ -136,8 +152,8 @@ class Joint(Partition):
     def shape(self) -> tuple[int, ...]:
         return self.rows.shape + self.columns.shape
 
-    def _measure(self, position: PyTree, args: tuple[Any, ...]) -> PyTree:
-        return self.rows._measure(position, args), self.columns._measure(position, args)
+    def measure(self, position: PyTree, *args: Any) -> PyTree:
+        return self.rows.measure(position, *args), self.columns.measure(position, *args)
 
     def _shift(self, statistic: PyTree, change: PyTree) -> PyTree:
         if change is not None and not (isinstance(change, tuple) and len(change) == 2):
@@ -173,8 +189,8 @@ class Reordered(Partition):
     def shape(self) -> tuple[int, ...]:
         return (self.inner.num_regions,)
 
-    def _measure(self, position: PyTree, args: tuple[Any, ...]) -> PyTree:
-        return self.inner._measure(position, args)
+    def measure(self, position: PyTree, *args: Any) -> PyTree:
+        return self.inner.measure(position, *args)
 
     def _shift(self, statistic: PyTree, change: PyTree) -> PyTree:
         return self.inner._shift(statistic, change)
@@ -187,6 +203,21 @@ class Reordered(Partition):
 
     def _axes(self) -> tuple[Partition, ...]:
         return self.inner._axes()
+
+
+@record
+class Unplanned(Partition):
+    """Regions that `run` has yet to choose: of the energy, or of `fn` up to `threshold`."""
+
+    fn: Callable[..., Any] | None = static()
+    threshold: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise TypeError(
+            "this sampler has no partition yet, and a pure function cannot plan one. "
+            "Give it to jssamc.run; or give adaptive a partition, such as by_energy(result.edges)."
+        )
 
 
 def by_energy(edges: ArrayLike | list[float]) -> Partition:
@@ -276,6 +307,11 @@ def _within_limit(partition: Partition) -> Partition:
             "Use fewer edges."
         )
     return partition
+
+
+def _clipped(number: Array, count: int) -> tuple[Array, Array]:
+    region = jnp.clip(number.astype(jnp.int32), 0, count - 1)
+    return region, region == number
 
 
 def _scalar(name: str, value: Any) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.support import PyTree, float_type, same_structure, select
+from jssamc.support import PyTree, float_type, is_key, same_structure, select
 
 
 class Edit(NamedTuple):
@@ -18,6 +18,10 @@ class Edit(NamedTuple):
 
 def is_real(leaf: Any) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def position_size(position: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(position))
 
 
 def real_size(position: PyTree) -> int:
@@ -52,7 +56,7 @@ def patched(position: PyTree, patch: PyTree, apply: Any) -> PyTree:
         value = jnp.asarray(entry.value)
         if is_real(value) and not is_real(old):
             like(kept, value)
-        return old.at[entry.index].set(jnp.where(apply, value.astype(old.dtype), kept))
+        return old.at[entry.index].set(jnp.where(apply, _cast(value, old), kept))
 
     return jax.tree.map(
         written, patch, position, is_leaf=lambda x: x is None or isinstance(x, Edit)
@@ -64,6 +68,8 @@ def like(position: PyTree, proposed: PyTree) -> PyTree:
 
     def fits(old: Array, new: Array) -> bool:
         # Under x64, default draws widen a float32 or int32 start; that is narrowed again.
+        if is_key(old) or is_key(new):
+            return old.shape == new.shape and old.dtype == new.dtype
         widened = new.dtype.kind == old.dtype.kind and new.dtype.itemsize == 8
         same_kind = new.dtype.kind == old.dtype.kind and new.weak_type
         return old.shape == new.shape and (old.dtype == new.dtype or widened or same_kind)
@@ -75,7 +81,11 @@ def like(position: PyTree, proposed: PyTree) -> PyTree:
             f"a proposal must keep the position's shape and dtype, {describe(position)}, but it "
             f"returned {describe(proposed)}. Cast the start or the proposal so that they match."
         )
-    return jax.tree.map(lambda old, new: new.astype(old.dtype), position, proposed)
+    return jax.tree.map(lambda old, new: _cast(new, old), position, proposed)
+
+
+def _cast(new: Array, old: Array) -> Array:
+    return new if is_key(old) else new.astype(old.dtype)
 
 
 def scalar(name: str, value: Any) -> Array:

@@ -1,7 +1,7 @@
-"""The block kernel: kappa Metropolis-Hastings steps, the tallies, and the weight update.
+"""A block, as in the paper: sample for kappa steps, then smooth and update; and then record.
 
-Functions of one chain are written as such, and `across_chains` maps them over the replicates.
-Loops and branches stay outside it, where they follow the shared clock.
+Functions of one chain are written as such, and the back end maps them over the replicates.
+Loops and branches stay outside that map, where they follow the shared clock.
 """
 
 from collections.abc import Callable
@@ -13,20 +13,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssamc.components.noise import draw
-from jssamc.core import store
-from jssamc.core.metropolis import REJECTED, Report, metropolis_step
-from jssamc.core.sampler import Block
-from jssamc.core.state import ACCEPTED, Best, Chains, Clock, Draw, Ledger, State, Walker
-from jssamc.core.sums import Sum
+from jssamc.backends.reference import Backend
+from jssamc.components.noise import Span, draw
+from jssamc.components.positions import position_size
+from jssamc.core import recording
+from jssamc.core.layout import one_position
+from jssamc.core.metropolis import Report, metropolis_step, stepped_together
+from jssamc.core.rule import Block, Scene, site_of
+from jssamc.core.state import Best, Chains, State, Walker
 from jssamc.core.target import Target
-from jssamc.staging.lanes import across_chains, one_lane
-from jssamc.support import PyTree, add_at, select, when
+from jssamc.support import PyTree, one_lane, select
 
 _SMALL_POSITION = 16  # numbers; copying more than this is worth a branch
 
 
-def across_walkers(fn: Callable[..., Any], shared: int) -> Callable[..., Any]:
+def run_block(target: Target, keys: Array, state: State) -> State:
+    rule, chains = target.sampler.rule, state.chains
+    if rule._arguments(one_lane(chains.weights)):  # the last update has moved the target itself
+        chains = chains._replace(walkers=rescored(target, chains))
+
+    chains, reports = _sample(target, keys, replace(state, chains=chains))
+    in_a_row = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (reports.region, reports.notes))
+    weights = rule._update_all(chains.weights, Block(*in_a_row), scene_of(target, state))
+    state = replace(state, chains=chains._replace(weights=weights))
+    return recording.after_block(target, state, reports)
+
+
+def scene_of(target: Target, state: State) -> Scene:
+    return Scene(state.clock, target.sampler.partition, target.args, target.backend)
+
+
+def across_walkers(backend: Backend, fn: Callable[..., Any], shared: int) -> Callable[..., Any]:
     """Map `fn` over chains and their walkers. Its first `shared` arguments belong to the chain."""
 
     def one_chain(*args: Any) -> Any:
@@ -35,150 +52,63 @@ def across_walkers(fn: Callable[..., Any], shared: int) -> Callable[..., Any]:
             return jax.vmap(mapped)(*own)
         return jax.tree.map(lambda x: x[None], mapped(*jax.tree.map(lambda x: x[0], own)))
 
-    return across_chains(one_chain)
+    return backend.across_chains(one_chain)
 
 
-def one_position(chains: Chains) -> PyTree:
-    return jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:-1], x.dtype), chains.walkers.position
-    )
+def rescored(target: Target, chains: Chains) -> Walker:
+    def score(weights: PyTree, tuning: PyTree, position: PyTree) -> Walker:
+        return target.walker(position, weights, tuning)[0]
+
+    each = across_walkers(target.backend, score, 2)
+    return each(chains.weights, chains.tuning, chains.walkers.position)
 
 
-def position_size(position: PyTree) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(position))
+def _sample(target: Target, keys: Array, state: State) -> tuple[Chains, Report]:
+    """The reports have the steps on their first axis, and the walkers on their second."""
+    sampler, backend, chains, clock = target.sampler, target.backend, state.chains, state.clock
+    position, count = one_position(state), len(chains.walkers.region)
 
+    def noise(first: Any, steps: int) -> PyTree:
+        when = clock.round, clock.block, clock.round_blocks, clock.block_steps
+        span, needs = Span(*when, first * count, steps * count), sampler.move.needs(position)
+        drawn = backend.across_chains(lambda key: draw(key, needs, span, backend.hold))(keys)
+        return jax.tree.map(lambda x: x.reshape(steps, count, *x.shape[1:]), drawn)
 
-def rescored(target: Target, chains: Chains) -> tuple[Walker, Array]:
-    def score(weights: PyTree, tuning: PyTree, position: PyTree) -> tuple[Walker, Array]:
-        return target.walker(position, weights, tuning)
-
-    return across_walkers(score, 2)(chains.weights, chains.tuning, chains.walkers.position)
-
-
-def observation(target: Target, observe: Callable[..., Any], position: PyTree) -> Array:
-    """`observe(position)` as one row, with a 1 to count by."""
-    leaves = jax.tree.leaves(observe(position, *target.args))
-    return jnp.concatenate([jnp.ravel(x).astype(float) for x in (*leaves, 1.0)])
-
-
-def run_block(target: Target, keys: Array, state: State) -> State:
-    sampler, chains, clock = target.sampler, state.chains, state.clock
-    rule = sampler.rule
-    if rule.arguments(one_lane(chains.weights)):  # the last update has moved the target itself
-        chains = chains._replace(walkers=rescored(target, chains)[0])
-    chains, reports = _run_steps(target, keys, chains, state)
-    reports_in_row = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), reports)
-
-    block = Block(reports_in_row.region, reports_in_row.notes)
-    chains = chains._replace(
-        weights=rule.update(chains.weights, block, clock, sampler.partition, target.args),
-        ledger=across_chains(partial(_tally, clock))(chains.ledger, reports),
-    )
-    if chains.feedback is not None:
-        tally = across_chains(_tally_feedback)
-        feedback = when(clock.warming, lambda old: tally(old, reports_in_row), chains.feedback)
-        chains = chains._replace(feedback=feedback)
-    state = replace(state, chains=chains, clock=replace(clock, block=clock.block + 1))
-    return _store(target, state)
-
-
-def _run_steps(target: Target, keys: Array, chains: Chains, state: State) -> tuple[Chains, Report]:
-    sampler, clock, recording = target.sampler, state.clock, state.recording
-    position = one_position(chains)
-    needs = sampler.move._needs(position)
-    noise = across_chains(lambda key: draw(key, needs, clock.block_steps, clock.round, clock.block))
-    by_step = jax.tree.map(
-        lambda x: x.reshape(sampler.kappa, sampler.walkers, *x.shape[1:]), noise(keys)
-    )
-
-    def observe(totals: Sum, walkers: Walker) -> Sum:
-        assert recording.observe is not None
-        rows = jax.vmap(partial(observation, target, recording.observe))(walkers.position)
-        return totals.plus_at(walkers.region, rows)
+    each = across_walkers(backend, partial(metropolis_step, target), 3)
+    move = partial(each, chains.weights, chains.tuning)
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Report]:
-        (walkers, log_weight, best, observed), (number, noise) = carry, inputs
-        move = across_walkers(partial(metropolis_step, target), 2)
-        walkers, log_weight, report = move(
-            chains.weights, chains.tuning, walkers, log_weight, *noise
+        (walkers, log_weight, best, observed), (number, drawn) = carry, inputs
+        if drawn is None:
+            drawn = jax.tree.map(lambda x: x[0], noise(number, 1))
+        walkers, log_weight, report = stepped_together(
+            sampler.move, move, walkers, log_weight, *drawn
         )
-        best = _better(best, walkers, position_size(position))
+        best = _better(backend, best, walkers, position_size(position))
         if observed is not None:
-            due = ~clock.warming & (number % recording.observe_every == 0)
-            observed = when(due, lambda totals: across_chains(observe)(totals, walkers), observed)
+            observed = recording.observed(target, state, observed, walkers, number)
         return (walkers, log_weight, best, observed), report
 
-    numbers = None
-    if chains.observed is not None:  # they wrap at 2^32, which at worst shortens one gap
-        first = (clock.round * clock.round_blocks + clock.block) * sampler.kappa
-        numbers = first.astype(jnp.uint32) + lax.iota(jnp.uint32, sampler.kappa)
-    log_weight = across_chains(sampler.rule.log_weight)(chains.weights, chains.walkers.region)
+    weigh = across_walkers(backend, sampler.rule._log_weight, 1)
+    log_weight = weigh(chains.weights, site_of(chains.walkers))
+    numbered = backend.noise_by_step or chains.observed is not None
+    inputs = (
+        lax.iota(jnp.int32, sampler.kappa) if numbered else None,
+        None if backend.noise_by_step else noise(0, sampler.kappa),
+    )
     (walkers, _, best, observed), reports = lax.scan(
-        step, (chains.walkers, log_weight, chains.best, chains.observed), (numbers, by_step)
+        step, (chains.walkers, log_weight, chains.best, chains.observed), inputs
     )
     return chains._replace(walkers=walkers, best=best, observed=observed), reports
 
 
-def _better(best: Best, walkers: Walker, size: int) -> Best:
+def _better(backend: Backend, best: Best, walkers: Walker, size: int) -> Best:
     def keep(best: Best, now: Best) -> Best:
         return select(now.logdensity > best.logdensity, now, best)
 
     def update(best: Best) -> Best:
-        return across_walkers(keep, 0)(best, Best(walkers.position, walkers.logdensity))
+        return across_walkers(backend, keep, 0)(best, Best(walkers.position, walkers.logdensity))
 
     if size <= _SMALL_POSITION:
         return update(best)
-    return when(jnp.any(walkers.logdensity > best.logdensity), update, best)
-
-
-def _tally(clock: Clock, ledger: Ledger, reports: Report) -> Ledger:
-    """`reports` has steps on its first axis and walkers on its second."""
-    kinds = lax.iota(jnp.int32, REJECTED)[:, None]
-    outcomes = jnp.sum(reports.outcome.ravel() == kinds, 1, dtype=jnp.int32)
-    low, high = reports.region.min(0) <= ledger.ends[0], reports.region.max(0) >= ledger.ends[1]
-    # A block that touches both ends counts once: an undercount only where trips are plentiful.
-    passed = jnp.where(ledger.last_end < 0, high, low) & (ledger.last_end != 0)
-    first = jnp.where(low, -1, jnp.where(high, 1, 0))
-    last_end = jnp.where(ledger.last_end == 0, first, jnp.where(passed, -1, 1) * ledger.last_end)
-    valid = (reports.outcome[-1] == ACCEPTED) | (reports.outcome[-1] == REJECTED)
-    return ledger._replace(
-        visits=ledger.visits.plus_at(reports.region.ravel(), 1.0),
-        proposed=add_at(ledger.proposed, reports.goal[-1], valid.astype(float)),
-        outcomes=ledger.outcomes.plus(outcomes),
-        last_end=last_end.astype(jnp.int32),
-        passages=ledger.passages + jnp.sum(passed & ~clock.warming, dtype=jnp.int32),
-    )
-
-
-def _tally_feedback(feedback: Array, reports: Report) -> Array:
-    accepted = (reports.outcome == ACCEPTED).astype(float)
-    return add_at(add_at(feedback, (0, reports.slot), 1.0), (1, reports.slot), accepted)
-
-
-def _store(target: Target, state: State) -> State:
-    chains, cursors, clock = state.chains, state.cursors, state.clock
-    sampler = target.sampler
-
-    def drawn(number: Any) -> Draw:
-        walkers = chains.walkers
-        return jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, number % sampler.walkers, keepdims=False),
-            Draw(walkers.position, walkers.logdensity, walkers.region),
-        )
-
-    def traced(_: Array) -> tuple[Draw, Array]:
-        return drawn(0), across_chains(sampler.rule.log_weights)(chains.weights, chains.ledger)
-
-    stores = {
-        "draws": (~clock.warming, drawn),
-        "scouted": (clock.warming, drawn),
-        "trace": (True, traced),
-    }
-    written = {}
-    for name, (active, entry) in stores.items():
-        if (cursor := getattr(cursors, name)) is not None:
-            cursor, written[name] = store.offer(
-                cursor, getattr(chains, name), active, clock.blocks, entry
-            )
-            cursors = cursors._replace(**{name: cursor})
-    return replace(state, chains=chains._replace(**written), cursors=cursors)
+    return backend.when(jnp.any(walkers.logdensity > best.logdensity), update, best)

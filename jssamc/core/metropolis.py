@@ -1,15 +1,17 @@
 """One Metropolis-Hastings step of one walker, on the target (4)."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jssamc.components.moves import Change, Context
+from jssamc.components.moves import Change, Context, Move
 from jssamc.components.noise import Noise
 from jssamc.components.positions import patched
-from jssamc.core.sampler import Step
+from jssamc.core.rule import Site, Step
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, Walker
 from jssamc.core.target import Target
 from jssamc.support import PyTree, same_structure, select
@@ -31,6 +33,7 @@ def metropolis_step(
     target: Target,
     weights: PyTree,
     tuning: PyTree,
+    others: PyTree,
     walker: Walker,
     log_weight: tuple[Array, ...],
     noise: Noise,
@@ -38,22 +41,34 @@ def metropolis_step(
 ) -> tuple[Walker, tuple[Array, ...], Report]:
     """`log_weight` is that of the walker's region; carrying it saves looking it up."""
     partition, move, rule = target.sampler.partition, target.sampler.move, target.sampler.rule
-    own = rule.arguments(weights)
+    own = rule._arguments(weights)
 
     def gaps_to(parts: tuple[Array, ...]) -> list[Array]:
         return [here - there for here, there in zip(log_weight, parts, strict=True)]
 
     def weighted_logdensity(position: PyTree) -> Array:
-        # Not the hoisted form, which has lost any custom derivative rules.
-        logdensity, statistic = target.as_written((position, own))
-        region, _ = partition._locate(logdensity, statistic)
-        return logdensity + sum(gaps_to(rule.log_weight(weights, region)))
+        logdensity, statistic = target.as_written(position, own)
+        site = Site(logdensity, statistic, partition._locate(logdensity, statistic)[0])
+        return rule._power(weights, logdensity) + sum(gaps_to(rule._log_weight(weights, site)))
 
-    context = Context((*own, *target.args), walker.region, tuning, walker.memo, weighted_logdensity)
-    proposal = move._propose(noise, walker.position, context)
+    context = Context(
+        args=(*own, *target.args),
+        region=walker.region,
+        tuning=tuning,
+        memo=walker.memo,
+        weighted_logdensity=weighted_logdensity,
+        logdensity_fn=partial(target.logdensity, own=own),
+        logdensity=walker.logdensity,
+        statistic=walker.statistic,
+        others=others,
+    )
+    proposal = move._offer(noise, walker.position, context)
     scored: Any = None
     if proposal.position is not None:
-        logdensity, statistic = target.score(proposal.position, own)
+        if proposal.logdensity is None:
+            logdensity, statistic = target.score(proposal.position, own)
+        else:
+            logdensity, statistic = proposal.logdensity, target.statistic(proposal.position, own)
         scored = logdensity - walker.logdensity, logdensity, statistic
     for chosen, change in proposal.changes:
         local = _after(change, walker, target, context.args)
@@ -61,17 +76,16 @@ def metropolis_step(
     gain, logdensity, statistic = scored
 
     goal, known = partition._locate(logdensity, statistic)
-    log_ratio = gain + proposal.log_ratio(goal)
+    log_ratio = rule._power(weights, gain) + proposal.log_ratio(goal)
     valid = known & jnp.isfinite(logdensity) & (log_ratio > -jnp.inf)
-    goal_weight = rule.log_weight(weights, goal)
+    goal_weight = rule._log_weight(weights, Site(logdensity, statistic, goal))
     gaps = gaps_to(goal_weight)
     accept = valid & (log_uniform < log_ratio + sum(gaps))
     outcome = jnp.where(accept, ACCEPTED, jnp.where(valid, REJECTED, OUTSIDE))
     outcome = jnp.where(logdensity == jnp.inf, INFINITE, outcome)
     outcome = jnp.where(jnp.isnan(log_ratio), NOT_A_NUMBER, outcome)
     outcome = jnp.where((logdensity == -jnp.inf) | (log_ratio == -jnp.inf), IMPOSSIBLE, outcome)
-    # Decided once. XLA would otherwise work it out again for each array that depends on it.
-    outcome = lax.optimization_barrier(outcome.astype(jnp.int32))
+    outcome = target.backend.hold(outcome.astype(jnp.int32))
     accept = outcome == ACCEPTED
 
     position = walker.position
@@ -83,9 +97,27 @@ def metropolis_step(
     moved = Walker(position, *rest)
     step = Step(walker.region, goal, jnp.where(valid, log_ratio, -jnp.inf), gaps, moved)
     slot = jnp.asarray(proposal.slot, jnp.int32) if jax.tree.leaves(tuning) else None
-    notes = rule.note(weights, step, partition)
+    notes = rule._note(weights, step, partition)
     report = Report(moved.region, goal, outcome, slot, notes)
     return moved, select(accept, goal_weight, log_weight), report
+
+
+def stepped_together(move: Move, step: Callable[..., Any], walkers: Walker, *rest: Any) -> Any:
+    """`step(others, walkers, *rest)`, which maps `metropolis_step` over the first axis.
+
+    A proposal may depend only on walkers that stand still. So if it reads them, one half moves and
+    then the other (Foreman-Mackey et al. 2013).
+    """
+    if not move.sees_others:
+        return step(None, walkers, *rest)
+    half = len(walkers.region) // 2
+    first, second = (
+        jax.tree.map(lambda x, part=part: x[part], (walkers, *rest))
+        for part in (slice(half), slice(half, None))
+    )
+    first = step(second[0].position, *first)
+    second = step(first[0].position, *second)
+    return jax.tree.map(lambda *halves: jnp.concatenate(halves), first, second)
 
 
 def _after(change: Change, walker: Walker, target: Target, args: PyTree) -> tuple[Any, ...]:
@@ -93,5 +125,5 @@ def _after(change: Change, walker: Walker, target: Target, args: PyTree) -> tupl
     partition = target.sampler.partition
     statistic = partition._shift(walker.statistic, change.statistic)
     if not same_structure(statistic, walker.statistic):
-        statistic = partition._measure(patched(walker.position, change.patch, True), args)
+        statistic = partition.measure(patched(walker.position, change.patch, True), *args)
     return change.logdensity, walker.logdensity + change.logdensity, statistic

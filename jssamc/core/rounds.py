@@ -8,43 +8,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssamc.core.kernel import one_position, rescored, run_block
+from jssamc.backends.programs import program
+from jssamc.backends.reference import Backend
+from jssamc.backends.rewriting.interpreter import trace
+from jssamc.core.kernel import across_walkers, rescored, run_block, scene_of
+from jssamc.core.layout import one_position
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Chains, Clock, Draw, Ledger, State, Walker
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
-from jssamc.staging.compiling import lanes_for, tuned_jit
-from jssamc.staging.fusion import is_fusable, one_kernel
-from jssamc.staging.interpreter import trace
-from jssamc.staging.lanes import across_chains, one_lane
-from jssamc.support import PyTree, add_at, look_up, select, when
+from jssamc.support import PyTree, look_up, one_lane, select, when
 
 _MOST_REFITS, _ROUNDS_PER_REFIT = 6, 6
 
 
-def target_of(sampler: Sampler, params: PyTree, chains: Chains) -> Target:
-    own = sampler.rule.arguments(one_lane(chains.weights))
-    return Target(sampler, params, one_position(chains), own)
-
-
-@tuned_jit("count", one_pass=True)
+@program("count", one_pass=True)
 def chain_keys(key: Array, count: int) -> Array:
     """Two words for each chain, which depend on its number and not on how many there are."""
     words = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(key, i), (2,), jnp.uint32))
     return words(jnp.arange(count, dtype=jnp.uint32)).T
 
 
-@tuned_jit()
+@program("backend")
 def advance(
-    keys: Array, sampler: Sampler, state: State, params: PyTree, rounds: Any, blocks: Any
+    backend: Backend,
+    keys: Array,
+    sampler: Sampler,
+    state: State,
+    params: PyTree,
+    rounds: Any,
+    blocks: Any,
 ) -> State:
     """Run `rounds` rounds and `blocks` more blocks. How a run is cut into calls changes no bit."""
-    target, clock, count = target_of(sampler, params, state.chains), state.clock, keys.shape[-1]
+    own, clock = sampler.rule._arguments(one_lane(state.chains.weights)), state.clock
+    target, count = Target(sampler, params, one_position(state), own, backend), keys.shape[-1]
     extra_round, last_block = jnp.divmod(clock.block + blocks, clock.round_blocks)
     last_round = clock.round + rounds + extra_round
 
-    if lanes_for(count) > count and is_fusable(trace(partial(rescored, target), state.chains)[0]):
-        lanes = jnp.minimum(jnp.arange(lanes_for(count)), count - 1)
+    if backend.lanes(count) > count:
+        lanes = jnp.minimum(jnp.arange(backend.lanes(count)), count - 1)
         keys, chains = jax.tree.map(lambda x: x[..., lanes], (keys, state.chains))
         state = replace(state, chains=chains)
 
@@ -59,32 +61,50 @@ def advance(
 
     def run_round(state: State) -> State:
         stop = jnp.where(state.clock.round == last_round, last_block, clock.round_blocks)
-        state = one_kernel(run_blocks)(state, stop)
+        blocks, tree = trace(run_blocks, state, stop)
+        _refuse_derivatives([x for x in blocks.consts if isinstance(x, jax.core.Tracer)])
+        state = tree.unflatten(backend.run_round(blocks, *jax.tree.leaves((state, stop))))
         return when(state.clock.block == clock.round_blocks, partial(_settle, target, keys), state)
 
     state = lax.while_loop(unfinished, run_round, state)
     return replace(state, chains=jax.tree.map(lambda x: x[..., :count], state.chains))
 
 
+@jax.custom_jvp
+def _refuse_derivatives(values: list[Any]) -> Array:
+    """Through the chain a derivative would be 0, silently."""
+    return jnp.zeros(())
+
+
+@_refuse_derivatives.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "a function given to the sampler closes over a value that is being differentiated, and "
+        "its derivative cannot be estimated there. Pass the value as params=, and take it as the "
+        "function's last argument."
+    )
+
+
 def _settle(target: Target, keys: Array, state: State) -> State:
-    rule, chains = target.sampler.rule, state.chains
+    rule, each = target.sampler.rule, target.backend.across_chains
     clock = replace(state.clock, round=state.clock.round + 1, block=jnp.zeros((), jnp.int32))
-    if chains.feedback is not None:
-        tuning = _learn(target.sampler, keys, state, clock)
-        chains = chains._replace(tuning=tuning, feedback=jnp.zeros_like(chains.feedback))
-    walkers, _ = rescored(target, chains)  # local moves drift in float32
-    ledger = across_chains(partial(_settle_ledger, clock))(chains.ledger)
-    if not rule.arguments(one_lane(chains.weights)):
-        strayed = across_chains(_mismatch)(chains.walkers, walkers)
-        ledger = ledger._replace(mismatch=jnp.fmax(ledger.mismatch, strayed))
-    weights = rule.revise(chains.weights, ledger, clock)
-    weights = across_chains(partial(rule.settle, clock=clock))(weights, ledger)
-    chains = chains._replace(walkers=walkers, ledger=ledger, weights=weights)
+    state = replace(state, clock=clock)
+    chains = state.chains if state.chains.feedback is None else _learned(target, keys, state)
+    ledger = each(partial(_settle_ledger, clock))(chains.ledger)
+    if target.sampler.move.is_local:  # its sums drift in float32
+        walkers = rescored(target, chains)
+        if not rule._arguments(one_lane(chains.weights)):
+            strayed = each(_mismatch)(chains.walkers, walkers)
+            ledger = ledger._replace(mismatch=jnp.fmax(ledger.mismatch, strayed))
+        chains = chains._replace(walkers=walkers)
+    weights = rule._revise_all(chains.weights, ledger, scene_of(target, state))
+    weights = each(partial(rule._settle, clock=clock))(weights, ledger)
+    chains = chains._replace(ledger=ledger, weights=weights)
     if chains.observed is not None:  # a large table is carried less often, to spread its cost
         size = chains.observed.low[..., 0].size // (4 * clock.round_blocks * clock.block_steps)
         due = clock.round % min(max(size, 1), 64) == 0
         chains = chains._replace(observed=when(due, Sum.carried, chains.observed))
-    return replace(state, chains=chains, clock=clock)
+    return replace(state, chains=chains)
 
 
 def _settle_ledger(clock: Clock, ledger: Ledger) -> Ledger:
@@ -112,37 +132,45 @@ def _mismatch(tracked: Walker, scored: Walker) -> Array:
     return jnp.where(lost, jnp.inf, jnp.stack(gaps).astype(float).max(0)).max()
 
 
-def _learn(sampler: Sampler, keys: Array, state: State, clock: Clock) -> PyTree:
+def _learned(target: Target, keys: Array, state: State) -> Chains:
     """Tune the move after each round of the warm-up, and refit it after a few of them."""
-    chains, move, warmup = state.chains, sampler.move, clock.plan.warmup_rounds
-    assert state.cursors.scouted is not None
-    times = state.cursors.scouted.times
+    chains, clock, backend, move = state.chains, state.clock, target.backend, target.sampler.move
+    assert state.cursors.scouted is not None and chains.feedback is not None
+    times, warmup = state.cursors.scouted.row_times(chains.scouted), clock.plan.warmup_rounds
 
     def tune(tuning: PyTree, feedback: Array) -> PyTree:
-        return move._tune(tuning, feedback[0], feedback[1], clock.progress)
+        return move.tune(tuning, feedback[0], feedback[1], clock.progress)
 
-    def refit(chain: tuple[Array, PyTree, Draw, Array]) -> PyTree:
-        key, tuning, scouted, desired = chain
+    def refit(chain: tuple[Array, PyTree, Draw, Array, PyTree]) -> PyTree:
+        key, tuning, scouted, desired, own = chain
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), ~clock.round)
         # The way in from the start is left out, recent positions count for more, and each region
         # counts as much as it is now meant to be visited.
         weights = jnp.clip(times / clock.blocks - 0.08, 0, 0.4)
-        totals = add_at(jnp.ones_like(desired), scouted.region, weights)
-        return move._refit(
-            tuning, key, scouted.position, weights * look_up(desired / totals, scouted.region)
-        )
+        totals = backend.add_at(jnp.ones_like(desired), scouted.region, weights)
+        weights *= look_up(desired / totals, scouted.region)
+        logdensity_fn = partial(target.logdensity, own=own)
+        return move.refit(tuning, key, scouted.position, weights, logdensity_fn)
 
-    def refit_all(tuning: PyTree) -> PyTree:  # one chain at a time, which bounds the memory
-        desired = across_chains(sampler.rule.desired_visits)(chains.weights, chains.ledger)
+    def refit_all(tuning: PyTree) -> PyTree:
+        desired = backend.across_chains(target.sampler.rule._desired)(chains.weights, chains.ledger)
+        own = target.sampler.rule._arguments(chains.weights)
         inputs = jax.tree.map(
-            lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, chains.scouted, desired)
+            lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, chains.scouted, desired, own)
         )
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(refit, inputs))
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x, 0, -1), backend.heavy_across_chains(refit, inputs)
+        )
 
     gap = warmup // jnp.clip(warmup // _ROUNDS_PER_REFIT, 1, _MOST_REFITS)
     left = warmup - warmup // 10 - clock.round  # the last refit leaves time to tune its share
     due = (left >= 0) & (left % jnp.maximum(gap - gap // 10, 1) == 0) & (2 * clock.round > gap)
-    tuning = when(
-        clock.round <= warmup, lambda t: across_chains(tune)(t, chains.feedback), chains.tuning
-    )
-    return when(due, refit_all, tuning)
+
+    def learn(old: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        tuning = when(due, refit_all, backend.across_chains(tune)(old[0], chains.feedback))
+        memo = across_walkers(backend, lambda w, t, x: target.memo(x, w, t), 2)
+        return tuning, memo(chains.weights, tuning, chains.walkers.position)
+
+    tuning, memo = when(clock.round <= warmup, learn, (chains.tuning, chains.walkers.memo))
+    walkers = chains.walkers._replace(memo=memo)
+    return chains._replace(walkers=walkers, tuning=tuning, feedback=jnp.zeros_like(chains.feedback))

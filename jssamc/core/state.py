@@ -66,7 +66,7 @@ class Chains(NamedTuple):
     observed: Sum | None  # (regions, size + 1): totals of `observe`, and a count
 
 
-class Plan(NamedTuple):
+class Timetable(NamedTuple):
     warmup_rounds: Any
     draw_stride: Any  # in blocks, as is the next
     trace_stride: Any
@@ -77,13 +77,13 @@ class Plan(NamedTuple):
 class Clock:
     """Time in rounds and blocks, so that it passes 2^31 steps.
 
-    A block is kappa steps and a weight update. A round is some hundreds of steps, after which comes
-    the work that costs O(regions) or O(position).
+    A block is kappa steps of each walker, and a weight update. A round is at least some hundreds
+    of steps, after which comes the work that costs O(regions) or O(position).
     """
 
     round: Array
     block: Array  # within the round
-    plan: Plan
+    plan: Timetable
     round_blocks: int = static()
     block_steps: int = static()
 
@@ -102,6 +102,11 @@ class Clock:
     @property
     def warmup_steps(self) -> Array:
         return self.plan.warmup_rounds.astype(float) * (self.round_blocks * self.block_steps)
+
+    @property
+    def late_rounds(self) -> Array:
+        """How many rounds have been settled since the warm-up; at least 1, as a divisor."""
+        return jnp.maximum(self.round - self.plan.warmup_rounds, 1)
 
     @property
     def progress(self) -> Array:
@@ -133,4 +138,15 @@ class State:
     clock: Clock
     cursors: Cursors
     fingerprint: Array  # of the params, partition and desired visits that the counts belong to
+    signature: Array  # of the code of the target's functions
     recording: Recording = static()
+
+
+def steps_taken(state: State) -> int:
+    """By each chain, exactly. The state must hold values."""
+    clock = state.clock
+    return (int(clock.round) * clock.round_blocks + int(clock.block)) * clock.block_steps
+
+
+def num_chains_in(state: State) -> int:
+    return state.chains.walkers.region.shape[-1]

@@ -14,7 +14,8 @@ class Cursor(NamedTuple):
     """When and where a store is next written. All chains share it.
 
     A full store halves its rate. Entry n goes to slot n mod capacity, and as the capacity is odd,
-    the new entries land on every second old one: nothing has to move.
+    the new entries land on every second old one: nothing has to move. An entry is a group of
+    walkers, in rows that follow each other.
     """
 
     times: Array  # the block of each slot's entry; -1 if it has none
@@ -25,37 +26,55 @@ class Cursor(NamedTuple):
     entries: Array  # at the present stride
 
     @classmethod
-    def start(cls, size: int, stride: Any) -> "Cursor":
+    def start(cls, size: int, stride: Any, group: int = 1) -> "Cursor":
         zero, stride = jnp.zeros((), jnp.int32), jnp.asarray(stride, jnp.int32)
-        return cls(jnp.full(capacity(size), -1.0, float), stride, stride, zero, zero + 1, zero)
+        times = jnp.full(capacity(size, group), -1.0, float)
+        return cls(times, stride, stride, zero, zero + 1, zero)
 
-    def order(self, size: int) -> tuple[Array, Array]:
-        """The slots of the `size` latest entries, oldest first, and which hold an entry."""
-        slots = jnp.argsort(self.times)[-size:]
-        return slots, self.times[slots] >= 0
+    def row_times(self, slots: PyTree) -> Array:
+        return jnp.repeat(self.times, _group(self, slots))
+
+    def order(self, slots: PyTree, size: int) -> tuple[Array, Array]:
+        """The `size` latest rows, oldest first, and their times."""
+        times = self.row_times(slots)
+        rows = jnp.argsort(times)[-size:]
+        return rows, times[rows]
 
 
-def capacity(size: int) -> int:
-    return size | 1
+def capacity(size: int, group: int = 1) -> int:
+    """In entries."""
+    return -(-size // group) | 1
 
 
-def empty(size: int, entry: PyTree) -> PyTree:
-    """Every slot starts as a copy of `entry`, so that a user's function is safe on all of them."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity(size), *x.shape)), entry)
+def empty(size: int, row: PyTree, group: int = 1) -> PyTree:
+    """Every row starts as a copy of `row`, so that a user's function is safe on all of them."""
+    rows = capacity(size, group) * group
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), row)
+
+
+def _group(cursor: Cursor, slots: PyTree) -> int:
+    return len(jax.tree.leaves(slots)[0]) // len(cursor.times)
 
 
 def offer(
-    cursor: Cursor, slots: PyTree, active: Any, time: Array, entry: Callable[[Array], PyTree]
+    cursor: Cursor,
+    slots: PyTree,
+    active: Any,
+    time: Array,
+    entry: Callable[[Array, int], PyTree],
+    when: Callable[..., Any] = when,
 ) -> tuple[Cursor, PyTree]:
-    """Count one block if `active`, and store `entry(number)` if one is due."""
+    """Count one block if `active`, and store `entry(number, rows)` if one is due."""
+    group = _group(cursor, slots)
 
     def write(store: tuple[Cursor, PyTree]) -> tuple[Cursor, PyTree]:
         (times, _, stride, slot, hop, entries), slots = store
         size = len(times)
-        times, slots = jax.tree.map(
-            lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0),
-            (times, slots),
-            (time, entry(entries)),
+        times = lax.dynamic_update_index_in_dim(times, time, slot, 0)
+        slots = jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, slot * group, 0),
+            slots,
+            entry(entries, group),
         )
         full = (entries + 1 == size) & (stride < 2**30)
         stride, hop = jnp.where(full, 2 * stride, stride), jnp.where(full, 2 * hop % size, hop)

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.components.positions import scalar
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Walker
-from jssamc.staging.hoisting import hoist
 from jssamc.support import PyTree
 
 
@@ -19,24 +19,39 @@ def user_args(params: PyTree) -> tuple[Any, ...]:
 class Target:
     """`own` is what a chain's rule adds to the arguments: the theta of the general driver."""
 
-    def __init__(self, sampler: Sampler, params: PyTree, position: PyTree, own: PyTree = ()):
-        self.sampler, self.args = sampler, user_args(params)
-        self._score = hoist(self.as_written, (position, own))
+    def __init__(
+        self,
+        sampler: Sampler,
+        params: PyTree,
+        position: PyTree,
+        own: PyTree = (),
+        backend: Backend = REFERENCE,
+    ):
+        self.sampler, self.args, self.backend = sampler, user_args(params), backend
+        self._score = backend.for_loop(lambda pair: self.as_written(*pair), (position, own))
 
-    def as_written(self, arguments: tuple[PyTree, tuple[Any, ...]]) -> tuple[Array, PyTree]:
-        position, args = arguments[0], (*arguments[1], *self.args)
-        logdensity = scalar("the log density", self.sampler.logdensity_fn(position, *args))
-        return logdensity, self.sampler.partition._measure(position, args)
+    def logdensity(self, position: PyTree, own: PyTree = ()) -> Array:
+        return scalar("the log density", self.sampler.logdensity_fn(position, *own, *self.args))
+
+    def statistic(self, position: PyTree, own: PyTree = ()) -> PyTree:
+        return self.sampler.partition.measure(position, *own, *self.args)
+
+    def as_written(self, position: PyTree, own: PyTree = ()) -> tuple[Array, PyTree]:
+        """Unlike `score`, it has kept any custom derivative rules."""
+        return self.logdensity(position, own), self.statistic(position, own)
 
     def score(self, position: PyTree, own: PyTree = ()) -> tuple[Array, PyTree]:
         return self._score((position, own))
 
+    def memo(self, position: PyTree, weights: PyTree, tuning: PyTree) -> PyTree:
+        own = self.sampler.rule._arguments(weights)
+        return self.sampler.move.memo(position, tuning, lambda x: self.logdensity(x, own))
+
     def walker(self, position: PyTree, weights: PyTree, tuning: PyTree) -> tuple[Walker, Array]:
         """A walker scored from nothing, and whether it is somewhere that a chain may be."""
-        logdensity, statistic = self.score(position, self.sampler.rule.arguments(weights))
+        logdensity, statistic = self.score(position, self.sampler.rule._arguments(weights))
         region, known = self.sampler.partition._locate(logdensity, statistic)
         sound = jnp.isfinite(logdensity) & known
-        memo = self.sampler.move._memo(position, tuning)
-        return Walker(
-            position, jnp.where(sound, logdensity, -jnp.inf), statistic, region, memo
-        ), sound
+        logdensity = jnp.where(sound, logdensity, -jnp.inf)
+        memo = self.memo(position, weights, tuning)
+        return Walker(position, logdensity, statistic, region, memo), sound

@@ -6,30 +6,43 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jssamc.backends.programs import program
+from jssamc.backends.reference import Backend
 from jssamc.components.partitions import Binned
+from jssamc.core.layout import Layout, one_position
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import ACCEPTED, Best, State
+from jssamc.core.state import ACCEPTED, Best, State, num_chains_in
 from jssamc.core.store import Cursor
-from jssamc.core.target import user_args
+from jssamc.core.survey import disagreement
+from jssamc.core.target import Target, user_args
 from jssamc.estimates import pooling, verdict
+from jssamc.estimates.cost import cost_of
 from jssamc.estimates.draws import Draws
-from jssamc.estimates.gradients import over_draws
 from jssamc.estimates.result import Result, Trace
-from jssamc.staging.compiling import tuned_jit
-from jssamc.support import PyTree, flatten
+from jssamc.support import PyTree, flatten, underived
 
 
-def result_of(sampler: Sampler, state: State, params: PyTree) -> Result:
+def result_of(backend: Backend, sampler: Sampler, state: State, params: PyTree) -> Result:
     """`sampler` and `params` stay as given, derivatives and all, for the result's gradients."""
-    result = _estimates(*jax.lax.stop_gradient((sampler, state, params)))
+    frozen = underived((sampler, state, params))
+    gap = disagreement(backend, *frozen, 0.0) if backend.rewrites else np.float32(0)
+    result = _estimates(*frozen, gap)
+    cost = cost_of(sampler, one_position(state), num_chains_in(state), Layout.of(state))
     draws = replace(result.draws, _sampler=sampler, _params=params)
-    return replace(result, state=state, draws=draws)
+    return replace(result, state=state, draws=draws, backend=backend.name, _cost=cost)
 
 
-@tuned_jit(one_pass=True)
-def _estimates(sampler: Sampler, state: State, params: PyTree) -> Result:
+def noted(result: Result, **measures: Any) -> Result:
+    """With more measures of the kind that leave `converged` alone."""
+    more = {name: jnp.asarray(value, float) for name, value in measures.items()}
+    return replace(result, diagnostics=result.diagnostics | more)
+
+
+@program(one_pass=True)
+def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Array) -> Result:
     chains, clock, rule = state.chains, state.clock, sampler.rule
     ledger = chains.ledger
 
@@ -37,11 +50,11 @@ def _estimates(sampler: Sampler, state: State, params: PyTree) -> Result:
         return jax.vmap(fn, -1)(chains.weights, ledger)
 
     visits = ledger.visits.value.T
-    log_masses = by_chain(partial(rule.log_masses, clock=clock))
+    log_masses = by_chain(partial(rule._log_masses, clock=clock))
     chain_log_probs = pooling.normalised(jnp.where(visits > 0, log_masses, -jnp.inf))
-    log_probs, left_out = pooling.pooled(chain_log_probs, in_logs=rule.flattens)
+    log_probs, left_out = pooling.pooled(chain_log_probs, in_logs=rule._flattens)
     errors, probs = pooling.log_probs_stderr(log_probs, left_out), jnp.exp(log_probs)
-    desired = by_chain(rule.desired_visits)
+    desired = by_chain(rule._desired)
 
     drawn, stored = _in_order(state.cursors.draws, chains.draws, state.recording.num_draws)
     stored = jnp.broadcast_to(stored, drawn.region.shape)
@@ -57,6 +70,7 @@ def _estimates(sampler: Sampler, state: State, params: PyTree) -> Result:
         None,
     )
     measures = verdict.measure(sampler, state, chain_log_probs, errors, desired, draws)
+    measures["backend_differs"] = backend_gap.astype(float)
     chain_best = _chain_best(sampler, state, params)
     winner = jnp.argmax(chain_best.logdensity)
     observed, observed_stderr = _observed(state, params, draws)
@@ -67,10 +81,10 @@ def _estimates(sampler: Sampler, state: State, params: PyTree) -> Result:
         visits=visits,
         late_visits=ledger.visits.since(ledger.early_visits).T,
         desired=desired,
-        log_weights=by_chain(rule.log_weights),
+        log_weights=by_chain(rule._theta),
         acceptance=ledger.outcomes.value[ACCEPTED] / clock.steps,
         round_trips=ledger.passages / 2,
-        smoothed_blocks=by_chain(lambda weights, _: rule.smoothed_blocks(weights)),
+        smoothed_blocks=by_chain(lambda weights, _: rule._smoothed_blocks(weights)),
         converged=verdict.is_converged(measures),
         diagnostics=measures,
         best=jax.tree.map(lambda x: x[winner], chain_best),
@@ -89,7 +103,8 @@ def _estimates(sampler: Sampler, state: State, params: PyTree) -> Result:
 
 
 def _in_order(cursor: Cursor, slots: PyTree, size: int) -> tuple[Any, Array]:
-    order, stored = cursor.order(size)
+    order, times = cursor.order(slots, size)
+    stored = times >= 0
     # Empty slots hold the start, where a derivative may be NaN. A weight of 0 would not hide that.
     order = jnp.where(stored, order, order[-1])
     return jax.tree.map(lambda x: jnp.moveaxis(x[order], -1, 0), slots), stored
@@ -97,11 +112,13 @@ def _in_order(cursor: Cursor, slots: PyTree, size: int) -> tuple[Any, Array]:
 
 def _chain_best(sampler: Sampler, state: State, params: PyTree) -> Best:
     best = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state.chains.best)
-    # Scored again, as a value tracked through local moves has drifted.
-    scores = over_draws(sampler.logdensity_fn, best.position, params).astype(float)
-    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     pick = jax.vmap(lambda chain: jax.tree.map(lambda x: x[jnp.argmax(chain.logdensity)], chain))
-    return pick(Best(best.position, scores))
+    best = pick(best)
+    if not sampler.move.is_local:
+        return best
+    # Scored again, as a value tracked through local moves has drifted.
+    scores = jax.vmap(Target(sampler, params, None).logdensity)(best.position)
+    return Best(best.position, jnp.where(jnp.isnan(scores), -jnp.inf, scores))
 
 
 def _trace(state: State) -> Trace | None:
@@ -109,7 +126,9 @@ def _trace(state: State) -> Trace | None:
     if cursor is None:
         return None
     (path, log_weights), stored = _in_order(cursor, state.chains.trace, size)
-    steps = jnp.where(stored, cursor.times[cursor.order(size)[0]] * state.clock.block_steps, -1)
+    steps = jnp.where(
+        stored, cursor.order(state.chains.trace, size)[1] * state.clock.block_steps, -1
+    )
     return Trace(steps, path.position, path.logdensity, path.region, log_weights)
 
 
@@ -120,7 +139,7 @@ def _observed(state: State, params: PyTree, draws: Draws) -> tuple[PyTree, PyTre
     table = jnp.moveaxis(state.chains.observed.value, -1, 0)
     totals, counts = table[..., :-1], table[..., -1]
     mean = pooling.stratified(draws._log_probs, totals.sum(0), counts.sum(0))
-    error = pooling.jackknife(pooling.stratified_left_out(draws._left_out, totals, counts))
+    error = pooling.left_out_error(pooling.stratified_left_out(draws._left_out, totals, counts))
     position = jax.tree.map(lambda x: x[0, 0], draws.position)
     shapes, tree = flatten(jax.eval_shape(observe, position, *user_args(params)))
 

@@ -12,7 +12,7 @@ from jssamc.components.positions import describe
 from jssamc.core.sampler import Sampler
 from jssamc.estimates import pooling
 from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
-from jssamc.support import PyTree, nearest, record, same_structure, usual_promotion, whole_number
+from jssamc.support import PyTree, nearest, record, same_structure, usual_settings, whole_number
 
 
 @record
@@ -33,18 +33,18 @@ class Draws:
     _params: PyTree
 
     @property
-    @usual_promotion()
+    @usual_settings()
     def log_weight(self) -> Array:
         """Log importance weights, which sum to 1 over all chains; -inf for an empty slot."""
         return _log_weights(self._log_probs, self.region, self._stored, self._log_factors())
 
-    @usual_promotion()
+    @usual_settings()
     def expectation(self, fn: Callable[..., PyTree]) -> PyTree:
         """The estimate of E[fn(position)] under the target."""
         weights = jnp.exp(self.log_weight)
         return jax.tree.map(lambda x: jnp.sum(_scaled(weights, x), (0, 1)), self._values(fn))
 
-    @usual_promotion()
+    @usual_settings()
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
         """The standard error of `expectation(fn)`, by leaving out each chain in turn."""
         frozen = lax.stop_gradient(self)
@@ -53,11 +53,11 @@ class Draws:
         def error(values: Array) -> Array:
             centred = values - values[0, -1]  # against cancellation in float32
             sums = frozen._left_out_sum(_scaled(weights, centred))
-            return pooling.jackknife(_scaled(1 / frozen._left_out_sum(weights), sums))
+            return pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
 
         return jax.tree.map(error, frozen._values(fn))
 
-    @usual_promotion()
+    @usual_settings()
     def effective_sample_size(self, fn: Callable[..., PyTree] | None = None) -> PyTree:
         """How many independent draws would estimate E[fn] as well.
 
@@ -74,7 +74,7 @@ class Draws:
             size, self._values(fn), self.expectation(fn), self.expectation_stderr(fn)
         )
 
-    @usual_promotion()
+    @usual_settings()
     def resample(self, key: Array, num_samples: int = 1000, *, by_chain: bool = False) -> PyTree:
         """Unweighted positions from the target, by systematic resampling.
 
@@ -96,7 +96,7 @@ class Draws:
         index = jax.random.permutation(order_key, picked(offset_key, weights.ravel()))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[index], self.position)
 
-    @usual_promotion()
+    @usual_settings()
     def reweight(self, params: PyTree) -> "Draws":
         """The same draws, weighted for the target at other `params`, such as another temperature.
 
@@ -122,17 +122,17 @@ class Draws:
         return replace(self, logdensity=logdensity, _log_factor=factor, _params=params)
 
     @property
-    @usual_promotion()
+    @usual_settings()
     def log_z_ratio(self) -> Array:
         """After `reweight`: log Z at these params, less log Z at the run's."""
         plain = replace(self, _log_factor=jnp.zeros_like(self._log_factor), _sampler=None)
         return logsumexp(plain.log_weight + self._log_factors())
 
     @property
-    @usual_promotion()
+    @usual_settings()
     def log_z_ratio_stderr(self) -> Array:
         frozen = lax.stop_gradient(self)
-        return pooling.jackknife(jnp.log(frozen._left_out_sum(jnp.exp(frozen.log_weight))))
+        return pooling.left_out_error(jnp.log(frozen._left_out_sum(jnp.exp(frozen.log_weight))))
 
     def _values(self, fn: Callable[..., PyTree]) -> PyTree:
         values = over_draws(fn, self.position, self._params)

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jssamc.components.partitions import Binned
+from jssamc.backends.rewriting.interpreter import depends_on
 from jssamc.core.sampler import Sampler
-from jssamc.core.target import user_args
-from jssamc.staging.interpreter import depends_on
-from jssamc.support import PyTree, flatten, is_traced, usual_promotion
+from jssamc.core.target import Target, user_args
+from jssamc.support import PyTree, flatten, is_traced, usual_settings
 
 
 def with_slope(
@@ -35,7 +34,7 @@ def with_slope(
         return value
 
     @partial(attach.defjvp, symbolic_zeros=True)
-    @usual_promotion()
+    @usual_settings()
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (value, inputs), (leaves, tree) = primals, flatten(primals[1])
         slopes = tree.flatten_up_to(tangents[1])
@@ -61,7 +60,8 @@ def with_slope(
 
 def over_draws(fn: Callable[..., PyTree], positions: PyTree, params: PyTree) -> PyTree:
     params = jax.tree.map(jnp.asarray, params)  # as `jit` has done for the run
-    return jax.vmap(jax.vmap(lambda position: fn(position, *user_args(params))))(positions)
+    with usual_settings():
+        return jax.vmap(jax.vmap(lambda position: fn(position, *user_args(params))))(positions)
 
 
 def log_tilt(sampler: Sampler, positions: PyTree, params: PyTree) -> Array:
@@ -79,14 +79,9 @@ def refuse_moving_regions(
 ) -> None:
     """d log P(region) = E[score | region] - E[score] holds only if the regions stay put."""
 
-    def boundaries(position: PyTree, params: PyTree) -> list[Any]:
-        args = user_args(params)
-        return [
-            sampler.logdensity_fn(position, *args)
-            if isinstance(axis, Binned) and axis.fn is None
-            else axis.fn(position, *args)  # type: ignore[attr-defined]
-            for axis in sampler.partition._axes()
-        ]
+    def boundaries(position: PyTree, params: PyTree) -> Array:
+        logdensity, statistic = Target(sampler, params, position).as_written(position)
+        return sampler.partition._locate(logdensity, statistic)[0]
 
     marked = [False] * len(jax.tree.leaves(position)) + jax.tree.leaves(moving_params)
     if any(jax.tree.leaves(moving_sampler.partition)) or depends_on(

@@ -1,8 +1,12 @@
 """From independent chains to one estimate with an error bar."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jssamc.backends.tallies import repeatable_add_at
 
 
 def normalised(log_masses: Array) -> Array:
@@ -30,23 +34,24 @@ def pooled(chain_log_probs: Array, in_logs: bool) -> tuple[Array, Array]:
     return restored(total / count), restored((total - values) / max(count - 1, 1))
 
 
-def jackknife(left_out: Array) -> Array:
+def left_out_error(left_out: Any) -> Any:
     """The standard error from estimates that each leave out one chain; NaN for one chain."""
     count = len(left_out)
-    return jnp.sqrt((count - 1) * jnp.var(left_out, 0)) if count > 1 else left_out[0] * jnp.nan
+    return ((count - 1) * left_out.var(0)) ** 0.5 if count > 1 else left_out[0] * jnp.nan
 
 
 def log_probs_stderr(log_probs: Array, left_out: Array) -> Array:
     """0 where never visited. A region that one chain alone saw is known to within its size."""
     finite = jnp.isfinite(left_out)
-    error = jackknife(jnp.where(finite, left_out - log_probs, 0))
+    error = left_out_error(jnp.where(finite, left_out - log_probs, 0))
     error = jnp.where(finite.all(0) | (len(left_out) == 1), error, 1.0)
     return jnp.where(jnp.isfinite(log_probs), error, 0)
 
 
 def region_totals(values: Array, region: Array, regions: int) -> Array:
     """Sum `values` (chains, draws, ...) by region, into (chains, regions, ...)."""
-    return jax.vmap(lambda x, i: jax.ops.segment_sum(x, i, regions))(values, region)
+    zeros = jnp.zeros((regions, *values.shape[2:]), values.dtype)
+    return jax.vmap(repeatable_add_at, (None, 0, 0))(zeros, region, values)
 
 
 def stratified(log_probs: Array, totals: Array, counts: Array) -> Array:

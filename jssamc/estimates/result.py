@@ -10,11 +10,13 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
-from jssamc.core.state import Best, State
+from jssamc.core.state import Best, State, steps_taken
 from jssamc.estimates import verdict
+from jssamc.estimates.cautions import Caution
+from jssamc.estimates.cost import Cost
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.gradients import refuse_moving_regions, with_slope
-from jssamc.estimates.pooling import jackknife, normalised
+from jssamc.estimates.pooling import left_out_error, normalised
 from jssamc.estimates.summary import summarise
 from jssamc.support import PyTree, flatten, is_traced, record, static
 
@@ -55,8 +57,16 @@ class Result:
     _chain_log_probs: Array
     _log_z: Array
     _observed: PyTree
-    _edges: Array | None  # of a row of binned regions, for labels
+    _edges: Array | None
     _name: str = static()
+    plan: Any = None  # if `run` made one
+    backend: str = static(default="cpu")  # the one that ran
+    _cost: Cost = static(default=Cost())
+
+    @property
+    def edges(self) -> Array | None:
+        """Of a row of binned regions, such as those that `run` planned; or else None."""
+        return self._edges
 
     @property
     def log_probs(self) -> Array:
@@ -100,10 +110,15 @@ class Result:
         clock = self.state.clock
         if is_traced(clock) or jnp.ndim(clock.round):
             return clock.steps
-        return (int(clock.round) * clock.round_blocks + int(clock.block)) * clock.block_steps
+        return steps_taken(self.state)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def num_evaluations(self) -> Any:
+        """Of the log density, in all chains and in planning. A gradient counts as 3."""
+        return self._cost.of(self.num_steps)
+
+    @property
+    def warnings(self) -> tuple[Caution, ...]:
         """Each failed check and each doubt, with what to change."""
         self._require_single("warnings")
         return verdict.messages(jax.device_get(self.diagnostics))
@@ -132,7 +147,7 @@ class Result:
         share = logsumexp(log_probs, where=chosen)
         if not is_traced(share) and not jnp.isfinite(share):
             raise ValueError(f"region {region} was never visited, so it cannot anchor the rest.")
-        error = jackknife(logsumexp(self.draws._left_out, 1, where=chosen))
+        error = left_out_error(logsumexp(self.draws._left_out, 1, where=chosen))
         return replace(self, _log_z=lax.stop_gradient(-share + log_mass), log_z_stderr=error)
 
     def summary(self) -> str:

@@ -10,7 +10,9 @@ from jax import Array
 from jssamc.components.partitions import Binned
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
+from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
+from jssamc.support import is_key
 
 _MOST_COORDINATES = 128
 _LONGER = "Raise num_steps, or use a move that travels further."
@@ -49,6 +51,11 @@ CHECKS = {
         1,
         "A local move's changes in log density or statistic do not add up to the full score. "
         "Check its Change against logdensity_fn and the partition's fn.",
+    ),
+    "backend_differs": Check(
+        1,
+        "The back end scored the chains' last positions differently from your own functions. Run "
+        "again with backend='reference'.",
     ),
     "single_chain": Check(
         0, "One chain gives no error bars (they are NaN) and nothing to agree with. Run 4 or more."
@@ -106,8 +113,24 @@ CHECKS = {
     ),
     "missed_tolerance": Check(
         1,
-        "The run reached num_steps before its tolerance: the largest log_probs_stderr is {:.2g} "
-        "times it. Raise num_steps.",
+        "The run ended before its tolerance: the standard error is {:.2g} times that. Raise "
+        "num_steps, or the budget.",
+        fatal=False,
+    ),
+    "interrupted": Check(0, "The run was interrupted. This is what it had by then.", fatal=False),
+    "out_of_time": Check(
+        0, "The run was stopped by max_seconds. This is what it had by then.", fatal=False
+    ),
+    "restarted": Check(
+        0,
+        "The target is not that of the result that this run started from. So the counts began "
+        "anew, and only the weights, the tuning and the positions were kept.",
+        fatal=False,
+    ),
+    "fell_back": Check(
+        1,
+        "The fast back end scored some positions differently from your own functions, so the run "
+        "took the slower backend='reference'.",
         fatal=False,
     ),
     "nan_proposals": Check(
@@ -135,10 +158,10 @@ def is_converged(measures: dict[str, Array]) -> Array:
     return jnp.stack(passed).all()
 
 
-def messages(measures: dict[str, Any]) -> tuple[str, ...]:
+def messages(measures: dict[str, Any]) -> tuple[Caution, ...]:
     values = {name: float(measures[name]) for name in CHECKS if name in measures}
     return tuple(
-        CHECKS[name].message.format(value)
+        Caution(CHECKS[name].message.format(value), name, value)
         for name, value in values.items()
         if not value <= CHECKS[name].limit
     )
@@ -164,6 +187,7 @@ def measure(
         "nan_proposals": outcomes[NOT_A_NUMBER].sum(),
         "local_mismatch": ledger.mismatch.max(),
         "single_chain": count == 1,
+        "restarted": clock.plan.warm,
         "warmup_unfinished": (clock.round <= clock.plan.warmup_rounds) | (clock.round < 2),
         "stuck_chains": jnp.sum(outcomes[ACCEPTED] == 0),
         "partly_found": jnp.sum(seen.any(0) & ~common),
@@ -172,7 +196,7 @@ def measure(
         "end_mass": _end_mass(sampler, probs),
         "mass_without_draws": jnp.sum(probs, where=draws._counts().sum(0) == 0),
     }
-    if sampler.rule.flattens:
+    if sampler.rule._flattens:
         late = (ledger.found_at < 0) | (2 * ledger.found_at > clock.round)
         trips = ledger.passages / 2
         measures |= {
@@ -190,7 +214,7 @@ def measure(
 
 
 def _is_valid(sampler: Sampler) -> Array:
-    valid = jnp.asarray(sampler.rule.is_valid())
+    valid = jnp.asarray(sampler.rule._is_valid())
     for axis in sampler.partition._axes():
         if isinstance(axis, Binned):
             valid &= jnp.all(jnp.diff(axis.edges) > 0) & jnp.all(jnp.isfinite(axis.edges))
@@ -201,6 +225,8 @@ def _separation(draws: Draws) -> Array:
     """The largest ratio of the variance between chains to that within them: R-hat^2 - 1."""
     columns = []
     for leaf in jax.tree.leaves((draws.position, draws.region)):
+        if is_key(leaf):
+            continue
         flat = leaf.reshape(*leaf.shape[:2], -1)
         columns.append(flat[..., :: max(flat.shape[-1] // _MOST_COORDINATES, 1)].real.astype(float))
     values, stored = jnp.concatenate(columns, -1), draws._stored[..., None]
@@ -219,7 +245,7 @@ def _unevenness(
     late = ledger.visits.since(ledger.early_visits).T
     ratios = jnp.where(common, late / (late.sum(1, keepdims=True) * desired), 1)
     tolerated = jnp.log(2.0)
-    if not sampler.rule.exact_when_uneven and count > 1:
+    if not sampler.rule._exact_when_uneven and count > 1:
         # The last theta is off by about this much, so it must be within the noise of both.
         noise = jnp.std(ratios, 0, ddof=1) / count**0.5
         quantile = 4 + 30 / (count - 1)  # far out in Student's t, as every region gets a try
@@ -241,7 +267,7 @@ def _lingering_start(state: State, stderr: Array) -> Array:
 
 def _drift(sampler: Sampler, state: State, common: Array) -> Array:
     chains = state.chains
-    drift = jax.vmap(partial(sampler.rule.drift, clock=state.clock), -1)(
+    drift = jax.vmap(partial(sampler.rule._drift, clock=state.clock), -1)(
         chains.weights, chains.ledger
     )
     drift = jnp.where(common, drift, 0)

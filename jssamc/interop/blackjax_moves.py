@@ -10,7 +10,7 @@ import numpy as np
 
 from jssamc.components.moves import Context, Move, Proposal, as_key
 from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import is_real, like
+from jssamc.components.positions import is_real
 from jssamc.interop.extras import require
 from jssamc.support import PyTree, as_floats, function, positive, record, static, whole_number
 
@@ -29,13 +29,17 @@ class BlackjaxMove(Move):
     options: tuple[tuple[str, Any], ...] = static()
     origin: str = static()  # so that a checkpoint can tell two algorithms apart
 
-    def _needs(self, position: PyTree) -> Needs:
+    def needs(self, position: PyTree) -> Needs:
         return Needs(key_words=2)
 
     def _is_continuous(self) -> bool:
         return True
 
-    def _propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+    def evaluations(self, position: PyTree) -> int:
+        """For NUTS, whose paths vary in length, the least."""
+        return 1 + 3 * (1 + dict(self.options).get("num_integration_steps", 1))
+
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         def filled(reals: PyTree) -> PyTree:
             return jax.tree.map(
                 lambda old, new: new.astype(old.dtype) if is_real(old) else old, position, reals
@@ -59,7 +63,7 @@ class BlackjaxMove(Move):
         moved = jnp.stack([jnp.any(a != b) for a, b in pairs]).any()
         # The kernel is reversible for the weighted target, which makes this its Hastings term.
         log_ratio = jnp.where(moved, old.logdensity - new.logdensity, -jnp.inf)
-        return Proposal(lambda _: log_ratio, like(position, filled(new.position)), whole=True)
+        return Proposal(filled(new.position), log_ratio)
 
 
 def blackjax_move(algorithm: Callable[..., Any], **settings: Any) -> Move:

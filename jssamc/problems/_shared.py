@@ -1,28 +1,22 @@
 """What the ready-made problems have in common: checks, the length of a run, and reports."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jssamc
+from jssamc.support import checked_key, whole_number
+from jssamc.support import look_up as at
+
+__all__ = ["at", "whole_number"]
 
 BLUE, ORANGE = "#1f6fb2", "#d1541c"
-
-
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    try:
-        valid = not isinstance(value, bool | str) and value == int(value) and least <= value <= most
-    except (TypeError, ValueError, OverflowError):
-        valid = False
-    if not valid:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
-    return int(value)
 
 
 def positive_number(name: str, value: Any) -> float:
@@ -68,22 +62,6 @@ def finite_array(name: str, value: Any, ndim: int) -> np.ndarray:
     return array
 
 
-def generator(key: Any) -> np.random.Generator:
-    """NumPy's random numbers for a pilot, as a function of the JAX key."""
-    kind = getattr(key, "dtype", None)
-    typed = kind is not None and jnp.issubdtype(kind, jax.dtypes.prng_key)
-    if not (typed or kind == np.uint32) or key.ndim != (0 if typed else 1):
-        raise TypeError(
-            f"key must be one JAX random key, but is {key!r}. Use jax.random.key(seed)."
-        )
-    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
-
-
-def at(table: Any, index: Any) -> jax.Array:
-    """`table[index]` for an index known to be in range, which saves the checks at every step."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def pick(uniform: jax.Array, count: Any) -> jax.Array:
     """One of 0 .. count - 1."""
     return jnp.minimum((uniform * count).astype(jnp.int32), count - 1).astype(jnp.int32)
@@ -94,30 +72,80 @@ def rounded_up(count: int, unit: int) -> int:
     return -(-count // unit) * unit
 
 
+class RunOptions(TypedDict, total=False):
+    """What every problem passes on to `jssamc.run`."""
+
+    progress: bool | None
+    devices: Any
+    backend: str
+    checkpoint: Any
+    max_evaluations: int | float | None
+    max_seconds: float | None
+
+
 class Runner:
-    """Runs a sampler for `num_steps`, or without them for as long as the answer needs."""
+    """One problem's calls of `jssamc.run`, which share its budget."""
 
     def __init__(
-        self, key: Any, num_chains: Any, num_steps: Any, progress: bool | None, devices: Any
+        self,
+        key: Any,
+        num_chains: Any,
+        num_steps: Any,
+        progress: Any = None,
+        devices: Any = None,
+        **options: Any,
     ) -> None:
-        self.rng = generator(key)
-        self.num_chains = whole_number("num_chains", num_chains, 1)
-        self.num_steps = None if num_steps is None else whole_number("num_steps", num_steps, 1)
-        self._options = {"progress": progress, "devices": devices}
+        for name in options.keys() - RunOptions.__annotations__.keys():
+            raise TypeError(f"got an unexpected keyword argument {name!r}.")
+        bits = jax.random.bits(checked_key(key), (4,), jnp.uint32)
+        self.rng = np.random.default_rng(np.asarray(bits))
+        self.num_chains = whole_number("num_chains", num_chains)
+        self.num_steps = None if num_steps is None else whole_number("num_steps", num_steps)
+        self.spent = 0  # evaluations; add those of any plan
+        budget, seconds = options.pop("max_evaluations", None), options.pop("max_seconds", None)
+        self.budget = math.inf if budget is None else whole_number("max_evaluations", budget)
+        self._end = (
+            None if seconds is None else time.monotonic() + positive_number("max_seconds", seconds)
+        )
+        self._options = {"progress": progress, "devices": devices, **options}
 
     def key(self) -> jax.Array:
         return jax.random.key(self.rng.integers(2**31))
 
     def run(self, sampler: jssamc.Sampler, start: Any, steps: float, **options: Any) -> Any:
-        return jssamc.run(
-            self.key(),
-            sampler,
-            start,
-            num_chains=self.num_chains,
-            num_steps=math.ceil(steps),
-            **self._options,
-            **options,
+        """A pilot, which keeps no checkpoint."""
+        options = self._options | {"checkpoint": None} | options
+        if self.budget < math.inf:
+            options["max_evaluations"] = max(self.budget - self.spent, 1)
+        if self._end is not None:
+            options["max_seconds"] = max(self._end - time.monotonic(), 1e-3)
+        steps, chains = math.ceil(steps), self.num_chains
+        result = jssamc.run(
+            self.key(), sampler, start, num_chains=chains, num_steps=steps, **options
         )
+        self.spent += result.num_evaluations
+        return result
+
+    def solve(
+        self,
+        sampler: jssamc.Sampler,
+        start: Any,
+        *,
+        error: Callable[[jssamc.Result], Any],
+        tolerance: float,
+        first: float,
+        most: float,
+        **options: Any,
+    ) -> jssamc.Result:
+        """The run that gives the answer. At Ctrl-C it returns what it has.
+
+        It takes `num_steps`, or else from `first` to `most` steps, as `tolerance` needs.
+        """
+        if not self.num_steps and self.num_chains > 1:
+            options |= {"error": error, "tolerance": tolerance, "min_steps": math.ceil(first)}
+        steps = self.num_steps or (most if self.num_chains > 1 else min(first, most))
+        file = self._options.get("checkpoint")
+        return self.run(sampler, start, steps, checkpoint=file, on_interrupt="return", **options)
 
     def until(
         self,
@@ -157,6 +185,7 @@ class Answer:
     converged: bool = True
     warnings: tuple[str, ...] = ()
     result: jssamc.Result | None = None
+    num_evaluations: int = 0  # in all chains and pilots; a gradient counts as 3
 
     def _report(self, title: str, lines: Iterable[str]) -> str:
         how = "exact"
@@ -182,14 +211,19 @@ class Answer:
 
 
 def verdict(
-    result: jssamc.Result, failures: Iterable[str] = (), doubts: Iterable[str] = ()
+    result: jssamc.Result, failures: Iterable[str] = (), doubts: Iterable[str] = (), spent: int = 0
 ) -> dict[str, Any]:
-    """The fields of `Answer`: the engine's verdict, with a problem's own checks added."""
+    """The fields of `Answer`: the engine's verdict, with a problem's own checks added.
+
+    Advice on edges is left out, as they are not the caller's to choose.
+    """
+    engine = (warning for warning in result.warnings if warning.code != "end_mass")
     failures = tuple(failures)
     return {
         "converged": bool(result.converged) and not failures,
-        "warnings": (*failures, *result.warnings, *doubts),
+        "warnings": (*failures, *engine, *doubts),
         "result": result,
+        "num_evaluations": spent or result.num_evaluations,
     }
 
 

@@ -5,6 +5,7 @@ import glob
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-VERSION = 1
+from jssamc.runtime.migrations import MIGRATIONS
+
+VERSION = 2
 PathLike = str | os.PathLike[str]
 _HEADER = "header"
 _HOW_TO_OPEN = {
@@ -46,9 +49,11 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, np.nd
     stored: dict[str, Any] = {
         name: x.view(f"V{x.itemsize}") if name in unusual else x for name, x in arrays.items()
     }
-    stored[_HEADER] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    stored[_HEADER] = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
     with _beside(path) as temporary:
         with open(temporary, "xb") as file:
+            with contextlib.suppress(FileNotFoundError):  # before it holds anything private
+                shutil.copymode(path, temporary)
             np.savez(file, **stored)
             file.flush()
             os.fsync(file.fileno())
@@ -69,13 +74,15 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         found, version = header["format"].removeprefix("jssamc "), header["version"]
         if found != kind:
             raise Refusal(f"{path} is a {found}, not a {kind}. {_HOW_TO_OPEN[found]}")
-        if version != VERSION:
+        if version not in range(1, VERSION + 1):
             raise Refusal(
-                f"{path} has format version {version}, and this jssamc reads version {VERSION}. "
+                f"{path} has format version {version}, and this jssamc reads up to {VERSION}. "
                 "Use the jssamc that wrote it, or a newer one."
             )
         for name, dtype in header["dtypes"].items():
             arrays[name] = arrays[name].view(jnp.dtype(dtype))
+        for older in range(version, VERSION):
+            MIGRATIONS[kind, older](header, arrays)
     return header, arrays
 
 

@@ -1,16 +1,18 @@
 """A run's place, kept in a file and taken up again only by the same call."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from jssamc.core.layout import Layout
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State
-from jssamc.runtime import archive, identity
+from jssamc.runtime import archive, identity, trees
+from jssamc.runtime.host import from_numpy, to_numpy
 from jssamc.support import PyTree
 
 _KIND = "checkpoint"
@@ -22,8 +24,19 @@ class Place:
     """How far a call of `run` has come."""
 
     state: State
-    blocks: int
+    steps: int
     plans: tuple[int, ...]  # the length that its warm-up was planned for, then any held in reserve
+    spent: int  # evaluations, on planning and on attempts that were given up
+
+
+class Stored:
+    """What is in a checkpoint's file. A run takes its plan and its layout from there."""
+
+    def __init__(self, path: Path):
+        self.header, self.arrays = archive.read(path, _KIND)
+        with archive.refusing_damage(path, _KIND):
+            self.layout = Layout(**self.header["layout"])
+            self.plan = trees.Decoder(self.arrays, None).decoded(self.header["plan"])
 
 
 class Checkpoint:
@@ -35,35 +48,42 @@ class Checkpoint:
         params: PyTree,
         settings: dict[str, str],
         fresh: Place,
+        plan: PyTree,
     ):
         self._path, self._every, self._sampler, self._params = path, every, sampler, params
         self._fresh, self._settings = fresh, settings
         self._captured = identity.captured_data(sampler, fresh.state, params)
         self._opened, self._due = time.monotonic(), 0.0
+        self._plan_arrays: dict[str, np.ndarray] = {}
+        # Its points only gave the starts, and may be of a class that a file cannot rebuild.
+        plan = plan and replace(plan, points=None)
+        self._plan = trees.encoded(plan, "plan", self._plan_arrays)
 
-    def resumed(self) -> Place:
-        """The place in the file, or the fresh one if there is no file yet."""
-        if not self._path.exists():
-            return self._fresh
-        header, arrays = archive.read(self._path, _KIND)
+    def resumed(self, stored: Stored) -> Place:
+        header, arrays = stored.header, stored.arrays
         with archive.refusing_damage(self._path, _KIND):
             fresh = _by_path(self._fresh.state)
+            arrays["state.signature"] = fresh["state.signature"]  # the checks below stand for it
             if header["settings"].get("the start") != self._settings["the start"] and all(
                 name in arrays and arrays[name].tobytes() == leaf.tobytes()
                 for name, leaf in fresh.items()
             ):  # the call goes on from the very result that the file holds, so nothing is lost
                 return self._fresh
             self._check_settings(header)
-            state = self._restored(fresh, arrays)
-            place = Place(state, int(header["blocks"]), tuple(map(int, header["plans"])))
-            if place.blocks < 0 or min(place.plans) < 1:
+            state, plans = self._restored(fresh, arrays), tuple(map(int, header["plans"]))
+            place = Place(state, int(header["steps"]), plans, int(header["spent"]))
+            if place.steps < 0 or min(place.plans) < 1:
                 raise ValueError("impossible counts")
         same_platform = header.get("platform") == identity.platform()
         for name, values in identity.behaviour(self._sampler, state, self._params).items():
-            stored = arrays.get(f"probe {name}", np.zeros(0))
-            if not identity.behaves_alike(stored, values, same_platform):
+            probed = arrays.get(f"probe {name}", np.zeros(0))
+            if not identity.behaves_alike(probed, values, same_platform):
                 raise self._foreign(f"{name} gives other values than it did")
-        if same_platform and header.get("captured") != self._captured:
+        there, here = header.get("captured"), self._captured
+        if there is None:
+            there = header.get("captured at the top")
+            here = identity.captured_data(self._sampler, state, self._params, deep=False)
+        if same_platform and there != here:
             raise self._foreign("the log density or the partition's fn closes over other data")
         return place
 
@@ -72,16 +92,19 @@ class Checkpoint:
 
     def write(self, place: Place) -> None:
         probes = identity.behaviour(self._sampler, place.state, self._params)
-        began = time.monotonic()
+        began, layout = time.monotonic(), Layout.of(place.state)
         header = {
             "platform": identity.platform(),
-            "settings": self._settings,
+            "settings": self._settings | {"sampler.walkers": str(layout.walkers)},
             "captured": self._captured,
-            "blocks": place.blocks,
+            "layout": asdict(layout),
+            "plan": self._plan,
+            "steps": place.steps,
             "plans": place.plans,
+            "spent": place.spent,
         }
         arrays = _by_path(place.state) | {f"probe {name}": x for name, x in probes.items()}
-        archive.write(self._path, _KIND, header, arrays)
+        archive.write(self._path, _KIND, header, arrays | self._plan_arrays)
         now = time.monotonic()
         # By default a twentieth of the work is at risk, and at most a twentieth goes on writing.
         gap = max(min((now - self._opened) / 20, _LONGEST_GAP), 20 * (now - began), _SHORTEST_GAP)
@@ -89,7 +112,8 @@ class Checkpoint:
 
     def _check_settings(self, header: dict[str, Any]) -> None:
         for name in self._settings | header["settings"]:
-            there, here = (x.get(name, "absent") for x in (header["settings"], self._settings))
+            # An option that an earlier version did not have was not set.
+            there, here = (x.get(name, "None") for x in (header["settings"], self._settings))
             if there != here:
                 raise self._foreign(f"{name} is {there} there, and {here} here")
 
@@ -101,7 +125,9 @@ class Checkpoint:
             )
             if there != here:
                 raise self._foreign(f"{name} is {there} there, and {here} here")
-        leaves = [jax.device_put(arrays[name]) for name in fresh]
+        leaves = map(
+            from_numpy, (arrays[name] for name in fresh), jax.tree.leaves(self._fresh.state)
+        )
         return jax.tree.unflatten(jax.tree.structure(self._fresh.state), leaves)
 
     def _foreign(self, difference: str) -> ValueError:
@@ -113,4 +139,4 @@ class Checkpoint:
 
 def _by_path(state: State) -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves_with_path(state)
-    return {f"state{jax.tree_util.keystr(path)}": np.asarray(leaf) for path, leaf in leaves}
+    return {f"state{jax.tree_util.keystr(path)}": to_numpy(leaf) for path, leaf in leaves}

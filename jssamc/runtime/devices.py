@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jssamc.chains import num_chains_in
+from jssamc.backends.programs import program
+from jssamc.backends.reference import Backend
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import State
-from jssamc.runtime.host import is_key, to_numpy
-from jssamc.staging.compiling import tuned_jit
-from jssamc.support import PyTree, whole_number
+from jssamc.core.state import State, num_chains_in
+from jssamc.runtime.host import from_numpy, to_numpy
+from jssamc.support import PyTree, is_key, whole_number
 
 _AXIS = "chains"
 
@@ -80,8 +80,8 @@ class Team:
 class OneDevice:
     """The very program that `run_chains` compiles."""
 
-    def __init__(self, key: Array, sampler: Sampler, params: PyTree, count: int):
-        self._keys, self._sampler = chain_keys(key, count), sampler
+    def __init__(self, backend: Backend, key: Array, sampler: Sampler, params: PyTree, count: int):
+        self._backend, self._keys, self._sampler = backend, chain_keys(key, count), sampler
         self._params = jax.device_put(params)  # once, and not at every call
         self._advance: Callable[..., State] = advance
 
@@ -93,7 +93,8 @@ class OneDevice:
 
     def advanced(self, state: State, blocks: int) -> State:
         length = map(np.int32, divmod(blocks, state.clock.round_blocks))
-        state = self._advance(self._keys, self._sampler, state, self._params, *length)
+        inputs = self._keys, self._sampler, state, self._params, *length
+        state = self._advance(self._backend, *inputs, options=self._backend.options)
         return jax.block_until_ready(state)
 
 
@@ -101,9 +102,15 @@ class ManyDevices(OneDevice):
     """That program on each device's share of the chains, with copies of the last to fill up."""
 
     def __init__(
-        self, key: Array, sampler: Sampler, params: PyTree, count: int, devices: Sequence[Any]
+        self,
+        backend: Backend,
+        key: Array,
+        sampler: Sampler,
+        params: PyTree,
+        count: int,
+        devices: Sequence[Any],
     ):
-        self._team, self._count = Team(devices), count
+        self._backend, self._team, self._count = backend, Team(devices), count
         self._mesh = Mesh(np.array(devices), (_AXIS,))
         self._lanes = np.minimum(np.arange(count + -count % len(devices)), count - 1)
         self._keys = self._split(chain_keys(key, count))
@@ -117,24 +124,22 @@ class ManyDevices(OneDevice):
         """On the default device, where any later call can use it."""
 
         def joined(leaf: Array) -> Array:
-            return jax.device_put(self._team.gathered(leaf)[..., : self._count])
+            whole = self._team.gathered(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            return from_numpy(whole.take(np.arange(self._count), leaf.ndim - 1), leaf)
 
         return _map_state(joined, lambda x: jax.device_put(np.asarray(x)), state)
 
     def _split(self, leaf: Array) -> Array:
-        return self._placed(np.asarray(leaf)[..., self._lanes], _by_chain(leaf))
+        lanes = to_numpy(leaf).take(self._lanes, leaf.ndim - 1)
+        return from_numpy(lanes, leaf, functools.partial(self._placed, spec=_by_chain(leaf)))
 
     def _copied(self, leaf: Any) -> Any:
         if self._team.alone:
             return jax.device_put(leaf, NamedSharding(self._mesh, PartitionSpec()))
         if isinstance(leaf, int | float | complex):
             return leaf
-        placed = self._placed(
-            to_numpy(leaf if is_key(leaf) else jnp.asarray(leaf)), PartitionSpec()
-        )
-        if is_key(leaf):
-            return jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
-        return placed
+        array = to_numpy(leaf if is_key(leaf) else jnp.asarray(leaf))
+        return from_numpy(array, leaf, functools.partial(self._placed, spec=PartitionSpec()))
 
     def _placed(self, array: np.ndarray, spec: PartitionSpec) -> Array:
         sharding = NamedSharding(self._mesh, spec)
@@ -142,14 +147,19 @@ class ManyDevices(OneDevice):
 
 
 def workers_for(
-    devices: Sequence[Any], key: Array, sampler: Sampler, state: State, params: PyTree
+    devices: Sequence[Any],
+    backend: Backend,
+    key: Array,
+    sampler: Sampler,
+    state: State,
+    params: PyTree,
 ) -> OneDevice:
     count = num_chains_in(state)
     if Team(devices).alone:
         devices = devices[:count]
     if set(devices) == jax.tree.leaves(state)[0].devices() and len(devices) == 1:
-        return OneDevice(key, sampler, params, count)
-    return ManyDevices(key, sampler, params, count, devices)
+        return OneDevice(backend, key, sampler, params, count)
+    return ManyDevices(backend, key, sampler, params, count, devices)
 
 
 def _by_chain(leaf: Any) -> PartitionSpec:
@@ -165,12 +175,18 @@ def _map_state(own: Callable[[Any], Any], shared: Callable[[Any], Any], state: S
 def _sharded_advance(mesh: Mesh) -> Callable[..., State]:
     """Each device runs the whole kernel alone: left to itself, XLA would add collectives to it."""
 
-    @tuned_jit()
-    def sharded(keys: Array, sampler: Sampler, state: State, *rest: Any) -> State:
+    @program("backend")
+    def sharded(backend: Backend, keys: Array, sampler: Sampler, state: State, *rest: Any) -> State:
         everywhere = PartitionSpec()
         specs = _map_state(_by_chain, lambda _: everywhere, state)
         inputs = (_by_chain(keys), everywhere, specs, *[everywhere] * len(rest))
-        each = jax.shard_map(advance, mesh=mesh, in_specs=inputs, out_specs=specs, check_vma=False)
+        each = jax.shard_map(
+            functools.partial(advance, backend),
+            mesh=mesh,
+            in_specs=inputs,
+            out_specs=specs,
+            check_vma=False,
+        )
         return each(keys, sampler, state, *rest)
 
     return sharded

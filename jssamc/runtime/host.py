@@ -5,10 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+from jssamc.support import is_key
 
 
 def to_numpy(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def from_numpy(array: Any, like: Any, place: Any = jax.device_put) -> Any:
+    """The inverse of `to_numpy`, for a leaf of the kind of `like`."""
+    placed = place(array)
+    return (
+        jax.random.wrap_key_data(placed, impl=jax.random.key_impl(like)) if is_key(like) else placed
+    )

@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.chains import _info, num_chains_in
+from jssamc.backends.programs import program
+from jssamc.backends.rewriting.interpreter import constants, interpret, trace
+from jssamc.chains import _info
 from jssamc.components.gains import Schedule
-from jssamc.components.moves import Context, _UserMove
-from jssamc.components.noise import Noise, draw
+from jssamc.components.moves import Context, Move, _UserMove
+from jssamc.components.noise import Noise, Span, draw
+from jssamc.components.partitions import Partition
+from jssamc.core.rule import Rule
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import State
+from jssamc.core.state import State, num_chains_in
 from jssamc.core.target import user_args
 from jssamc.runtime.host import to_numpy
-from jssamc.staging.compiling import tuned_jit
-from jssamc.staging.interpreter import interpret, trace
-from jssamc.support import PyTree, float_type
+from jssamc.support import PyTree, float_type, is_key
 
 _PROBED_CHAINS, _PROBED_NUMBERS = 8, 256
 
@@ -46,15 +48,24 @@ def settings(
         "the sampler": sampler.name,
         "num_chains": str(num_chains_in(state)),
         **{name: _shown(part) for name, part in _parts("sampler", sampler)},
+        "sampler.walkers": str(len(state.chains.walkers.region)),
         **{name: _shown(part) for name, part in _parts("", state.recording)},
         "params": digest(params),
-        "the start": digest(start),
+        "the start": digest(_without_signature(start)),
         "the key": str(to_numpy(key).tolist()),
     }
 
 
-def captured_data(sampler: Sampler, state: State, params: PyTree) -> str:
-    """The numbers that the target's functions close over. Comparable on one platform only."""
+def _without_signature(start: PyTree) -> PyTree:
+    """It differs from one version of JAX to the next."""
+    return dataclasses.replace(start, signature=None) if isinstance(start, State) else start  # type: ignore[arg-type]
+
+
+def captured_data(sampler: Sampler, state: State, params: PyTree, deep: bool = True) -> str:
+    """The numbers that the target's functions close over. Comparable on one platform only.
+
+    Only if `deep` are those inside loops and branches among them. Format version 1 left them out.
+    """
     found: set[str] = set()
 
     def collect(eqn: Any, inputs: list[Any]) -> list[None]:
@@ -64,10 +75,13 @@ def captured_data(sampler: Sampler, state: State, params: PyTree) -> str:
         return [None] * len(eqn.outvars)
 
     def score(position: PyTree, args: tuple[Any, ...]) -> PyTree:
-        return sampler.logdensity_fn(position, *args), sampler.partition._measure(position, args)
+        return sampler.logdensity_fn(position, *args), sampler.partition.measure(position, *args)
 
     closed, _ = trace(score, _info(sampler, _chain(state, 0)).position, _args(sampler, params))
-    interpret(closed, [None] * len(closed.in_avals), collect)
+    if deep:
+        found.update(map(digest, constants(closed)))
+    else:
+        interpret(closed, [None] * len(closed.in_avals), collect)
     return hashlib.sha256("".join(sorted(found)).encode()).hexdigest()[:16]
 
 
@@ -88,20 +102,20 @@ def behaves_alike(stored: np.ndarray, now: np.ndarray, same_platform: bool) -> b
     return stored.shape == now.shape and np.allclose(stored, now, slack, slack, equal_nan=True)
 
 
-@tuned_jit(one_pass=True)
+@program(one_pass=True)
 def _probe(sampler: Sampler, state: State, params: PyTree) -> dict[str, Array]:
     here, args, observe = _info(sampler, state), _args(sampler, params), state.recording.observe
     position, zero = here.position, jnp.zeros((), jnp.int32)
     values = {
         "the log density": sampler.logdensity_fn(position, *args),
-        "the partition's fn": sampler.partition._measure(position, args),
+        "the partition's fn": sampler.partition.measure(position, *args),
         "observe": observe and observe(position, *user_args(params)),
     }
     for name, part in _parts("sampler", sampler):
         if isinstance(part, Schedule):
             values[name] = [jnp.log(part(zero + 10**power)) for power in range(9)]
         elif isinstance(part, _UserMove):
-            noise, _ = draw(jnp.zeros(2, jnp.uint32), part.needs, 4, zero, zero)
+            noise, _ = draw(jnp.zeros(2, jnp.uint32), part.declared, Span(zero, zero, 1, 4, 0, 4))
             context = Context(args, here.region, None, None, sampler.logdensity_fn)
             values[name] = jax.vmap(partial(_proposed, part, position, context))(noise)
     return {name: _sample_of(value) for name, value in values.items()}
@@ -114,17 +128,19 @@ def _proposed(move: _UserMove, position: PyTree, context: Context, noise: Noise)
 def _sample_of(tree: PyTree) -> Array:
     """Some of its numbers. A patch may also hold slices."""
     leaves = [x for x in jax.tree.leaves(tree) if isinstance(x, Array | np.ndarray | int | float)]
-    row = jnp.concatenate([jnp.ravel(x).real.astype(float) for x in (*leaves, 0)])
+    row = jnp.concatenate([jnp.ravel(x).real.astype(float) for x in (*leaves, 0) if not is_key(x)])
     return row[:: -(-len(row) // _PROBED_NUMBERS)]
 
 
 def _chain(state: State, number: int) -> State:
-    chains = jax.tree.map(lambda x: np.asarray(x)[..., number : number + 1], state.chains)
+    chains = jax.tree.map(
+        lambda x: (x if is_key(x) else np.asarray(x))[..., number : number + 1], state.chains
+    )
     return dataclasses.replace(state, chains=chains)
 
 
 def _args(sampler: Sampler, params: PyTree) -> tuple[Any, ...]:
-    own = sampler.rule.arguments(sampler.rule.start(sampler.partition.num_regions))
+    own = sampler.rule._arguments(sampler.rule.start(sampler.partition.num_regions))
     return (*own, *user_args(params))
 
 
@@ -135,6 +151,9 @@ def _parts(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if _is_record(value):
         for field in dataclasses.fields(value):
             yield from _parts(f"{name}.{field.name}".lstrip("."), getattr(value, field.name))
+    elif isinstance(value, Move | Partition | Rule):  # a user's own
+        for field in sorted(vars(value).keys() - {"_inputs"}):
+            yield from _parts(f"{name}.{field}", getattr(value, field))
     elif isinstance(value, tuple | list):
         for i, item in enumerate(value):
             yield from _parts(f"{name}[{i}]", item)
@@ -145,7 +164,7 @@ def _is_record(value: Any) -> bool:
 
 
 def _shown(value: Any) -> str:
-    if _is_record(value):
+    if _is_record(value) or isinstance(value, Move | Partition | Rule):
         return type(value).__name__
     if callable(value):
         return "a function"

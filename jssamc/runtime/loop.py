@@ -1,28 +1,30 @@
 """`run`: a host loop over the kernel of `run_chains`."""
 
+import contextlib
 import hashlib
 import math
-import numbers
-import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 from jax import Array
 
-from jssamc.chains import begin, num_chains_in
-from jssamc.core.sampler import Sampler
-from jssamc.core.state import State
-from jssamc.estimates.assemble import result_of
+from jssamc.chains import DEFAULT_CHAINS, Engine, PerChain, begin, count_and_example, engine_for
+from jssamc.core.layout import Layout, one_position
+from jssamc.core.sampler import AUTO, Sampler
+from jssamc.core.state import State, num_chains_in
+from jssamc.estimates.assemble import noted
+from jssamc.estimates.cost import Cost, cost_of
 from jssamc.estimates.result import Result
+from jssamc.planning import automatic
 from jssamc.runtime import archive, identity, stopping
-from jssamc.runtime.checkpoint import Checkpoint, Place
-from jssamc.runtime.devices import OneDevice, Team, chosen_devices, workers_for
-from jssamc.runtime.host import is_key
-from jssamc.runtime.pacing import Pace, Progress
-from jssamc.support import PyTree, is_traced, whole_number
+from jssamc.runtime.checkpoint import Checkpoint, Place, Stored
+from jssamc.runtime.devices import Team, chosen_devices, workers_for
+from jssamc.runtime.driver import Driver
+from jssamc.runtime.pacing import Progress
+from jssamc.support import PyTree, checked_key, is_traced, whole_number
 
 
 def run(
@@ -31,186 +33,220 @@ def run(
     position: PyTree,
     *,
     num_chains: int | None = None,
-    num_steps: int | float,
+    num_steps: int | float | None = None,
     params: PyTree = None,
     observe: Callable[..., PyTree] | None = None,
     observe_every: int = 1,
     num_draws: int | None = None,
     trace: int = 0,
+    backend: str = "auto",
     progress: bool | None = None,
     tolerance: float | None = None,
+    error: Callable[[Result], Any] | None = None,
+    min_steps: int | float | None = None,
+    max_evaluations: int | float | None = None,
+    max_seconds: float | None = None,
+    on_interrupt: str = "raise",
     checkpoint: archive.PathLike | None = None,
     checkpoint_every: float | None = None,
     devices: int | Sequence[Any] | None = None,
 ) -> Result:
     """`run_chains` for long work: the same arguments and numbers, but not under `jit` or `grad`.
 
+    It also plans the regions of a sampler that has none.
+
     Args:
         progress: whether to show a bar; by default, on a terminal and in a notebook.
         tolerance: stop once the run has converged and every `log_probs_stderr` is at most this.
             `num_steps` is then the cap, and reaching it first gives a warning.
+        error: a function of the result, for `tolerance` to apply to in place of those.
+        min_steps: with `tolerance`, the length of the first attempt.
+        max_evaluations: of the log density, in all; `result.num_evaluations` never passes it.
+        max_seconds: of wall time, compiling included. The run stops soon after.
+        on_interrupt: at Ctrl-C, "raise", or "return" the result so far.
         checkpoint: a file to keep the run in. The same call resumes it, and a larger `num_steps`
             extends it.
         checkpoint_every: seconds between writes; by default they grow from 0.5 to 60.
         devices: JAX devices to share the chains among, or how many; by default all.
     """
     _require_values((key, sampler, position, params))
-    _check_key(key)
-    num_steps, devices = whole_number("num_steps", num_steps), chosen_devices(devices)
-    tolerance = _amount("tolerance", tolerance, zero_ok=False)
-    every = _amount("checkpoint_every", checkpoint_every, zero_ok=True)
+    checked_key(key)
+    goal = stopping.Goal(num_steps, tolerance, error, min_steps, max_evaluations, max_seconds)
+    devices = chosen_devices(devices)
+    every = stopping.amount("checkpoint_every", checkpoint_every, zero_ok=True)
     path = None if checkpoint is None else archive.as_path("checkpoint", checkpoint)
     if every is not None and path is None:
         raise ValueError("checkpoint_every needs a file to write. Give checkpoint= too.")
-    team, start = Team(devices), position.state if isinstance(position, Result) else position
-    if path is not None and team.leads and not path.exists():
+    if on_interrupt not in ("raise", "return"):
+        raise ValueError(f"on_interrupt must be 'raise' or 'return', but is {on_interrupt!r}.")
+    team, stored = Team(devices), Stored(path) if path is not None and path.exists() else None
+    if path is not None and team.leads and stored is None:
         archive.check_writable(path)
 
-    def planned(plans: tuple[int, ...]) -> Place:
-        recording = observe, observe_every, num_draws, trace
-        return Place(begin(sampler, start, num_chains, plans[0], params, *recording), 0, plans)
+    with _without_a_mesh():
+        start = position.state if isinstance(position, Result) else position
+        job = _Job(sampler, start, num_chains, params, (observe, observe_every, num_draws, trace))
+        job.platform = devices[0].platform
+        if automatic.needs_plan(sampler):
+            job.plan_regions(key, goal, getattr(stored or position, "plan", None))
+        place = job.first_place(goal, stored)
+        job.engine = engine_for(backend, job.sampler, place.state, params, job.platform)
 
-    may_start_over = tolerance is not None and not isinstance(start, State)
-    place = planned(stopping.plans_up_to(num_steps) if may_start_over else (num_steps,))
-    _require_values(place.state)
-    if tolerance is not None and num_chains_in(place.state) < 2:
-        raise ValueError("tolerance needs error bars, and one chain gives none. Run 4 or more.")
+        file = None
+        if path is not None or not team.alone:
+            settings = identity.settings(key, job.sampler, start, place.state, params)
+            if path is not None:
+                file = Checkpoint(path, every, job.sampler, params, settings, place, job.plan)
+                place = place if stored is None else file.resumed(stored)
+                if team.leads and place.steps < job.cap(goal, place):
+                    archive.check_writable(path)
+            _check_same_call(team, (settings, place.steps, goal, path is None))
+        if place.steps > job.cap(goal, place):
+            _warn(
+                f"the checkpoint has already run {place.steps:,} steps, more than num_steps. The "
+                "result is that of the longer run."
+            )
 
-    file, cap = None, math.ceil(num_steps / sampler.block_steps)
-    if path is not None or not team.alone:
-        settings = identity.settings(key, sampler, start, place.state, params)
-        if path is not None:
-            file = Checkpoint(path, every, sampler, params, settings, place)
-            place = file.resumed()
-            if team.leads and place.blocks < cap:
-                archive.check_writable(path)
-        _check_same_call(team, (settings, place.blocks, num_steps, tolerance, path is None))
-    if place.blocks > cap:
-        warnings.warn(
-            f"the checkpoint has already run {place.blocks * sampler.block_steps:,} steps, more "
-            "than num_steps. The result is that of the longer run.",
-            RuntimeWarning,
-            stacklevel=2,
+        workers = workers_for(devices, job.engine.backend, key, job.sampler, place.state, params)
+        bar = Progress(team.leads and progress, sampler.name, place.steps, job.cap(goal, place))
+        with Driver(workers, team, file, bar, goal.is_out_of_time) as driver:
+            driver.start_at(place, job.cap(goal, place))
+            result = _until(goal, job, driver, on_interrupt == "return" and team.alone)
+    if goal.tolerance is None or goal.is_met(result):
+        return result
+    if error is None:  # whoever defines the error also reports it
+        _warn(
+            f"the run reached num_steps before its tolerance, with {goal.status(result)}. Raise "
+            "num_steps or the budget, or see result.summary()."
+        )
+    excess = goal.excess(result)
+    return noted(result, missed_tolerance=excess) if excess > 1 else result
+
+
+@dataclass
+class _Job:
+    """What stays the same when a run starts over."""
+
+    sampler: Sampler
+    start: PyTree
+    num_chains: int | None
+    params: PyTree
+    recording: tuple[Any, ...]
+    platform: str = "cpu"
+    plan: Any = None
+    engine: Engine = None  # type: ignore[assignment]
+
+    def plan_regions(self, key: Array, goal: stopping.Goal, earlier: Any) -> None:
+        """A run that goes on keeps its `earlier` plan."""
+        self.plan = earlier
+        if earlier is None and isinstance(self.start, State):
+            raise ValueError(
+                "this sampler has no partition, and the start has no plan to take one from. Give "
+                "the result of the earlier run, not its state, and the sampler that made it."
+            )
+        if earlier is None:
+            if self.num_chains is None and isinstance(self.start, PerChain):
+                self.num_chains = len(jax.tree.leaves(self.start.positions)[0])
+            chains = DEFAULT_CHAINS if self.num_chains is None else self.num_chains
+            self.num_chains = whole_number("num_chains", chains)
+            size = min(goal.num_steps * self.num_chains, goal.max_evaluations)
+            self.plan = automatic.plan_for(key, self.sampler, self.start, self.params, size)
+            self.start = self.plan.starts(self.num_chains, automatic.STARTS_PER_CHAIN)
+        self.sampler = automatic.planned(self.sampler, self.plan)
+
+    def first_place(self, goal: stopping.Goal, stored: Stored | None) -> Place:
+        goes_on, layout = isinstance(self.start, State), stored and stored.layout
+        if layout and getattr(self.sampler, "walkers", None) not in (AUTO, layout.walkers):
+            layout = None
+        spent = 0 if self.plan is None or goes_on else self.plan.num_evaluations
+        cap = goal.num_steps
+        if goal.max_evaluations < math.inf:
+            count, example = count_and_example(self.start, self.num_chains)
+            cost = cost_of(self.sampler, example, count, Layout(1, cap))
+            cap = min(cap, max(cost.after(spent).steps_within(goal.max_evaluations), 1))
+        place = self.fresh(goal.plans(cap, not goes_on), spent, layout)
+        _require_values(place.state)
+        if goal.tolerance is not None and num_chains_in(place.state) < 2:
+            raise ValueError("tolerance needs error bars, and one chain gives none. Run 4 or more.")
+        if self.cap(goal, place) < 1:
+            least = self.cost(place).of(place.state.clock.block_steps)
+            raise ValueError(
+                f"max_evaluations is {goal.max_evaluations:,}, but one block takes the run to "
+                f"{least:,}. Raise it, or run fewer chains."
+            )
+        return place
+
+    def fresh(self, plans: tuple[int, ...], spent: int, layout: Layout | None = None) -> Place:
+        options = self.num_chains, plans[0], self.params, *self.recording
+        state = begin(self.sampler, self.start, *options, layout=layout, platform=self.platform)  # type: ignore[misc]
+        return Place(state, 0, plans, spent)
+
+    def cost(self, place: Place) -> Cost:
+        state = place.state
+        count = self.num_chains or count_and_example(self.start, None)[0]
+        return cost_of(self.sampler, one_position(state), count, Layout.of(state)).after(
+            place.spent
         )
 
-    workers = workers_for(devices, key, sampler, place.state, params)
-    with _Loop(workers, team, file, sampler, place, cap, progress if team.leads else False) as loop:
-        if tolerance is None:
-            loop.go_to(cap)
-            return result_of(sampler, loop.state(), params)
-        result = _until(tolerance, loop, sampler, params, planned, num_steps)
-    if stopping.is_met(result, tolerance):
-        return result
-    return stopping.marked_as_missed(result, tolerance)
+    def cap(self, goal: stopping.Goal, place: Place) -> int:
+        return goal.cap(self.cost(place), place.state.clock.block_steps)
+
+    def result(self, driver: Driver) -> Result:
+        result = self.engine.result(self.sampler, driver.state(), self.params)
+        return replace(result, plan=self.plan, _cost=self.cost(driver.place))
 
 
-class _Loop:
-    """Advances in short calls, and keeps the bar and the checkpoint up to date."""
-
-    def __init__(
-        self,
-        workers: OneDevice,
-        team: Team,
-        file: Checkpoint | None,
-        sampler: Sampler,
-        place: Place,
-        cap: int,
-        progress: bool | None,
-    ):
-        self._workers, self.team, self._file, self._pace = workers, team, file, Pace()
-        self._block_steps, self.cap, self.note = sampler.block_steps, cap, ""
-        self.start_at(place)
-        self._bar = Progress(progress, sampler.name, *self._steps())
-
-    def __enter__(self) -> "_Loop":
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, _: Any) -> None:
-        self._bar.close()
-        # The other processes may not have been interrupted, and so cannot be waited for.
-        if error is None or (isinstance(error, KeyboardInterrupt) and self.team.alone):
-            self._keep()
-
-    def start_at(self, place: Place) -> None:
-        self.place = self._kept = replace(place, state=self._workers.spread(place.state))
-
-    def state(self) -> State:
-        return self._workers.collected(self.place.state)
-
-    def go_to(self, goal: int) -> None:
-        while (blocks := min(goal - self.place.blocks, self._pace.blocks)) > 0:
-            began = time.perf_counter()
-            state = self._workers.advanced(self.place.state, blocks)
-            self.place = replace(self.place, state=state, blocks=self.place.blocks + blocks)
-            self._pace.record(blocks, self.team.largest(time.perf_counter() - began))
-            self._bar.show(*self._steps(), self.note)
-            if self._file is not None and self.team.any(self.team.leads and self._file.is_due()):
-                self._keep()
-        if self.place.blocks >= self.cap:  # before the estimates, which may take long to compile
-            self._keep()
-
-    def _steps(self) -> tuple[int, int]:
-        done = self.place.blocks
-        return done * self._block_steps, max(self.cap, done) * self._block_steps
-
-    def _keep(self) -> None:
-        if self._file is None or self.place is self._kept:
-            return
-        place, failed = replace(self.place, state=self.state()), True
-        try:
-            if self.team.leads:
-                self._file.write(place)
-            failed = False
-        finally:
-            failed = self.team.any(failed)
-        if failed:
-            raise OSError("process 0 could not write the checkpoint. Its error says why.")
-        self._kept = self.place
+def _until(goal: stopping.Goal, job: _Job, driver: Driver, keeps_partial: bool) -> Result:
+    """Go on until the goal is met, starting over with a longer plan when one proves too short."""
+    given_up, why = None, {}
+    try:
+        looked = -1
+        while True:
+            plan, *longer = driver.place.plans
+            least = max(driver.place.steps, looked + 1, plan if goal.min_steps else 0)
+            block_steps = driver.place.state.clock.block_steps
+            planned, least = (math.ceil(steps / block_steps) for steps in (plan, least))
+            driver.go_to(
+                stopping.next_look(least, planned) * block_steps if goal.is_open else driver.cap
+            )
+            result, looked = job.result(driver), driver.place.steps
+            if not goal.is_open or looked >= driver.cap or driver.team.any(goal.is_met(result)):
+                return result
+            if driver.out_of_time:
+                why = {"out_of_time": 1}
+                break
+            driver.note = goal.status(result)
+            if looked == planned * block_steps and longer:
+                after = replace(driver.place, spent=result.num_evaluations)
+                room = min(job.cap(goal, after), goal.num_steps)
+                if room >= min(2 * plan, longer[0]) and driver.team.any(
+                    goal.needs_longer_plan(result)
+                ):
+                    place = job.fresh((min(longer[0], room), *longer[1:]), after.spent)
+                    driver.start_at(place, job.cap(goal, place))
+                    given_up, looked = result, -1
+    except KeyboardInterrupt:
+        if not keeps_partial:
+            raise
+        result, why = job.result(driver), {"interrupted": 1}
+    if given_up is not None and given_up.num_steps > result.num_steps:
+        unused = result.num_evaluations - given_up.num_evaluations
+        result = replace(given_up, _cost=given_up._cost.after(unused))
+    return noted(result, **why)
 
 
-def _until(
-    tolerance: float,
-    loop: _Loop,
-    sampler: Sampler,
-    params: PyTree,
-    planned: Callable[[tuple[int, ...]], Place],
-    num_steps: int,
-) -> Result:
-    looked = -1
-    while True:
-        plan, *longer = loop.place.plans
-        plan = math.ceil(plan / sampler.block_steps)
-        loop.go_to(min(stopping.next_look(max(loop.place.blocks, looked + 1), plan), loop.cap))
-        result, looked = result_of(sampler, loop.state(), params), loop.place.blocks
-        loop.note = stopping.status(result, tolerance)
-        if loop.team.any(stopping.is_met(result, tolerance)) or looked >= loop.cap:
-            return result
-        may_start_over = looked == plan and longer and longer[0] <= num_steps
-        if may_start_over and loop.team.any(stopping.needs_longer_plan(result, tolerance)):
-            loop.start_at(planned(tuple(longer)))
-            looked = -1
+def _without_a_mesh() -> Any:
+    """`run` places the chains itself, whatever mesh the caller has set."""
+    return contextlib.nullcontext()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _require_values(tree: PyTree) -> None:
     if is_traced(tree):
         raise TypeError("run cannot be used under jit, vmap or grad. Use run_chains there.")
-
-
-def _check_key(key: Any) -> None:
-    is_old_style = getattr(key, "dtype", None) == "uint32" and key.ndim == 1
-    if not (is_old_style or (is_key(key) and not key.ndim)):
-        raise TypeError(f"key must be a JAX random key, but is {key!r}. Use jax.random.key(seed).")
-
-
-def _amount(name: str, value: Any, *, zero_ok: bool) -> float | None:
-    if value is None:
-        return None
-    number = value.item() if isinstance(value, jax.Array) and not value.ndim else value
-    is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    if not (is_number and math.isfinite(number) and (number > 0 or (zero_ok and number == 0))):
-        least = "at least 0" if zero_ok else "above 0"
-        raise ValueError(f"{name} must be a finite number {least}, but is {value!r}.")
-    return float(number)
 
 
 def _check_same_call(team: Team, call: Any) -> None:

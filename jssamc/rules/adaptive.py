@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.components.partitions import Partition
-from jssamc.core import warmup
-from jssamc.core.flows import balance, band_for
-from jssamc.core.sampler import Block, Rule, Step, late_rounds
+from jssamc.core.rule import Block, Rule, Scene, Site, Step
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
-from jssamc.core.warmup import Note
-from jssamc.staging.lanes import across_chains
-from jssamc.support import PyTree, look_up, record, select, static, when
+from jssamc.rules import warmup
+from jssamc.rules.flows import balance, band_for
+from jssamc.rules.warmup import Note
+from jssamc.support import look_up, record, select, static, when
 
 WARMUP_SHARE = 0.2
 KAPPA = 20
@@ -37,58 +36,66 @@ class AdaptiveWeights(NamedTuple):
 class AdaptiveRule(Rule):
     desired: Any  # None for half uniform, half the target's own probabilities
     warmup: int | None = static()
+    guess: Any = None  # at the regions' log probabilities
 
-    flattens: ClassVar[bool] = True
+    _exact_when_uneven: ClassVar[bool] = True
 
     def warmup_steps(self, num_steps: int) -> float:
         return WARMUP_SHARE * num_steps if self.warmup is None else self.warmup
 
-    def start(self, regions: int) -> AdaptiveWeights:
+    def start(self, num_regions: int) -> AdaptiveWeights:
+        regions = num_regions
         desired = jnp.full(regions, 1 / regions, float) if self.desired is None else self.desired
         zeros, flows = Sum.zeros(regions), Sum.zeros(regions, 2 * band_for(regions) + 1)
         known, scouting = jnp.zeros(regions, bool), warmup.Scouting.start(zeros.low)
-        return AdaptiveWeights(zeros, desired, known, zeros.low, scouting, zeros, flows)
+        theta = zeros if self.guess is None else zeros.shifted(self.guess - jnp.log(desired))
+        return AdaptiveWeights(theta, desired, known, zeros.low, scouting, zeros, flows)
 
-    def restart(self, weights: AdaptiveWeights) -> AdaptiveWeights:
+    def _restart(self, weights: AdaptiveWeights) -> AdaptiveWeights:
         fresh = self.start(len(weights.known))
         desired = weights.desired if self.desired is None else fresh.desired
         theta = weights.theta.plus(jnp.log(weights.desired / desired))
         return fresh._replace(theta=theta, desired=desired, known=weights.known)
 
-    def log_weight(self, weights: AdaptiveWeights, region: Array) -> tuple[Array, ...]:
-        return tuple(look_up(part, region) for part in weights.theta)
+    def _log_weight(self, weights: AdaptiveWeights, site: Site) -> tuple[Array, ...]:
+        return tuple(look_up(part, site.region) for part in weights.theta)
 
-    def note(self, weights: AdaptiveWeights, step: Step, partition: Partition) -> Note:
+    def _note(self, weights: AdaptiveWeights, step: Step, partition: Partition) -> Note:
         return Note.of(step)
 
-    def update(
-        self,
-        weights: AdaptiveWeights,
-        block: Block,
-        clock: Clock,
-        partition: Partition,
-        args: PyTree,
-    ) -> AdaptiveWeights:
-        notes, band = block.notes, band_for(partition.num_regions)
+    def update(self, weights: AdaptiveWeights, block: Block, clock: Clock) -> AdaptiveWeights:
+        added = look_up(weights.increments, block.regions)
+        return weights._replace(theta=weights.theta.plus_at(block.regions, added))
+
+    def _update_all(self, weights: AdaptiveWeights, block: Block, scene: Scene) -> AdaptiveWeights:
+        notes, band, backend = block.notes, band_for(scene.partition.num_regions), scene.backend
 
         def steer(theta: Sum, increments: Array, regions: Array) -> Sum:
-            return theta.plus_at(regions, look_up(increments, regions))
+            own = weights._replace(theta=theta, increments=increments)
+            return self.update(own, Block(regions, None), scene.clock).theta
+
+        def scout(old: warmup.Scouting) -> warmup.Scouting:
+            return scene.each(warmup.Scouting.tallied, old, notes)
 
         def count(flows: Sum, notes: Note) -> Sum:
             # Any acceptance rule balances; Barker's has the least variance (Bennett 1976).
             flow = 1 / (1 + jnp.exp(jnp.minimum(-notes.log_ratio, 80)))
             flow = jnp.where(notes.offset != 0, flow, 0)
             column = band + jnp.where(jnp.abs(notes.offset) <= band, notes.offset, 0)
-            return flows.plus_at((notes.origin, column), flow)
+            return Sum(flows.high, backend.add_at(flows.low, (notes.origin, column), flow))
 
-        scout = across_chains(warmup.Scouting.tallied)
+        warming = scene.clock.warming
         return weights._replace(
-            theta=across_chains(steer)(weights.theta, weights.increments, block.regions),
-            scouting=when(clock.warming, lambda old: scout(old, notes), weights.scouting),
-            flows=when(~clock.warming, lambda old: across_chains(count)(old, notes), weights.flows),
+            theta=scene.each(steer, weights.theta, weights.increments, block.regions),
+            scouting=backend.when(warming, scout, weights.scouting),
+            flows=backend.when(~warming, lambda old: scene.each(count, old, notes), weights.flows),
         )
 
-    def revise(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> AdaptiveWeights:
+    def _revise_all(
+        self, weights: AdaptiveWeights, ledger: Ledger, scene: Scene
+    ) -> AdaptiveWeights:
+        clock = scene.clock
+
         def learn(weights: AdaptiveWeights, ledger: Ledger) -> AdaptiveWeights:
             desired, known = weights.desired, weights.known | (ledger.visits.high > 0)
             scouting, drop = warmup.flooding(weights.scouting, weights.theta.low, ledger, clock)
@@ -103,17 +110,22 @@ class AdaptiveRule(Rule):
             )
 
         learning = clock.round <= clock.plan.warmup_rounds
-        weights = when(learning, lambda old: across_chains(learn)(old, ledger), weights)
-        return weights._replace(flows=when(clock.round % 32 == 0, Sum.carried, weights.flows))
+        weights = when(learning, lambda old: scene.each(learn, old, ledger), weights)
+        # A large table is carried less often, to spread its cost.
+        size = weights.flows.low[..., 0].size // (4 * clock.round_blocks * clock.block_steps)
+        due = clock.round % min(max(4 * size, 1), 32) == 0
+        return weights._replace(flows=when(due, Sum.carried, weights.flows))
 
-    def settle(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> AdaptiveWeights:
+    def _settle(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> AdaptiveWeights:
         theta, known = weights.theta, weights.known | (ledger.visits.high > 0)
-        count, gain = jnp.maximum(jnp.sum(known), 1), warmup.gain_at(clock, len(known))
+        warm = clock.plan.warm | (self.guess is not None)
+        count, gain = jnp.maximum(jnp.sum(known), 1), warmup.gain_at(clock, len(known), warm)
         desired = weights.desired / jnp.where(known.any(), jnp.sum(weights.desired, where=known), 1)
 
         # Unknown regions sink as the rest rise. Hold each close enough to its guess that today's
         # gain can fill the pit, should a chain fall into it; unless it is known to need more.
-        guess = warmup.extrapolated(theta.value + jnp.log(desired), known) - jnp.log(desired)
+        base = (0 if self.guess is None else self.guess) - jnp.log(desired)
+        guess = warmup.extrapolated(theta.value - base, known) + base
         depth = jnp.where(ledger.proposed > 0, jnp.inf, 1 + gain * count * clock.warmup_steps / 50)
         held = jnp.clip(theta.value, guess - depth, guess)
         theta = select(~known & known.any(), Sum(held, jnp.zeros_like(held)), theta)
@@ -129,19 +141,18 @@ class AdaptiveRule(Rule):
             late_total=weights.late_total.plus(jnp.where(late, theta.low, 0)).carried(),
         )
 
-    def log_weights(self, weights: AdaptiveWeights, ledger: Ledger) -> Array:
+    def log_weights(self, weights: AdaptiveWeights) -> Array:
         return weights.theta.value
 
-    def drift(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> Array:
-        return weights.theta.low - weights.late_total.value / late_rounds(clock)
+    def _drift(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> Array:
+        return weights.theta.low - weights.late_total.value / clock.late_rounds
 
-    def desired_visits(self, weights: AdaptiveWeights, ledger: Ledger) -> Array:
-        desired = jnp.where(ledger.visits.value > 0, weights.desired, 0)
-        return desired / desired.sum()
+    def desired_visits(self, weights: AdaptiveWeights) -> Array:
+        return weights.desired
 
-    def log_masses(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> Array:
+    def _log_masses(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> Array:
         visits = ledger.visits.since(ledger.early_visits)
-        shift = weights.late_total.value / late_rounds(clock)
+        shift = weights.late_total.value / clock.late_rounds
         by_visits = weights.theta.high + shift + jnp.log(jnp.maximum(visits, 0.5))
         factors = balance(weights.flows.value, shift, visits > 0)
         # Flows counted under weights that proved far off say nothing.
@@ -150,5 +161,6 @@ class AdaptiveRule(Rule):
         by_weights = weights.theta.value + jnp.log(weights.desired)
         return jnp.where(clock.steps > clock.warmup_steps, by_flows, by_weights)
 
-    def is_valid(self) -> Any:
-        return True if self.desired is None else jnp.all(self.desired > 0)
+    def _is_valid(self) -> Any:
+        valid = True if self.guess is None else jnp.all(jnp.isfinite(self.guess))
+        return valid if self.desired is None else valid & jnp.all(self.desired > 0)

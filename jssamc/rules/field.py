@@ -8,10 +8,9 @@ import jax.numpy as jnp
 
 from jssamc.components.partitions import Partition
 from jssamc.components.positions import describe
-from jssamc.core.sampler import Block, Rule, Step
+from jssamc.core.rule import Block, Scene, Step, Unweighted
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
-from jssamc.staging.lanes import across_chains
 from jssamc.support import PyTree, record, static
 
 if TYPE_CHECKING:  # optax is slow to import, and whoever has an optimiser has paid for it
@@ -26,7 +25,7 @@ class FieldWeights(NamedTuple):
 
 
 @record
-class FieldRule(Rule):
+class FieldRule(Unweighted):
     theta: PyTree  # where it starts
     update_fn: Callable[..., PyTree] = static()
     optimizer: "optax.GradientTransformation" = static()
@@ -34,25 +33,25 @@ class FieldRule(Rule):
     def warmup_steps(self, num_steps: int) -> float:
         return num_steps / 2
 
-    def start(self, regions: int) -> FieldWeights:
+    def start(self, num_regions: int) -> FieldWeights:
         totals = [Sum.zeros(*leaf.shape) for leaf in jax.tree.leaves(self.theta)]
         return FieldWeights(self.theta, self.optimizer.init(self.theta), totals, totals)
 
-    def arguments(self, weights: FieldWeights) -> tuple[Any, ...]:
+    def _arguments(self, weights: FieldWeights) -> tuple[Any, ...]:
         return (weights.theta,)
 
-    def note(self, weights: FieldWeights, step: Step, partition: Partition) -> PyTree:
+    def _note(self, weights: FieldWeights, step: Step, partition: Partition) -> PyTree:
         return step.walker.position
 
-    def update(
-        self, weights: FieldWeights, block: Block, clock: Clock, partition: Partition, args: PyTree
-    ) -> FieldWeights:
+    def _update_all(self, weights: FieldWeights, block: Block, scene: Scene) -> FieldWeights:
+        clock = scene.clock
+
         def totalled(totals: list[Sum], tree: PyTree) -> list[Sum]:
             pairs = zip(totals, jax.tree.leaves(tree), strict=True)
             return [total.plus(jnp.where(clock.warming, 0, leaf)) for total, leaf in pairs]
 
         def one_chain(weights: FieldWeights, samples: PyTree) -> FieldWeights:
-            field = self.update_fn(samples, weights.theta, *args)
+            field = self.update_fn(samples, weights.theta, *scene.args)
             if jax.tree.map(jnp.shape, field) != jax.tree.map(jnp.shape, weights.theta):
                 raise ValueError(
                     f"update_fn must return the shape of theta, {describe(weights.theta)}, but "
@@ -64,9 +63,9 @@ class FieldRule(Rule):
             late = totalled(weights.late_totals, theta), totalled(weights.field_totals, field)
             return FieldWeights(theta, optimizer, *late)
 
-        return across_chains(one_chain)(weights, block.notes)
+        return scene.each(one_chain, weights, block.notes)
 
-    def settle(self, weights: FieldWeights, ledger: Ledger, clock: Clock) -> FieldWeights:
+    def _settle(self, weights: FieldWeights, ledger: Ledger, clock: Clock) -> FieldWeights:
         return weights._replace(
             late_totals=[total.carried() for total in weights.late_totals],
             field_totals=[total.carried() for total in weights.field_totals],

@@ -52,6 +52,14 @@ def drops_outside(eqn: JaxprEqn) -> bool:
     return eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
 
 
+def as_int32(index: Array) -> Array:
+    """An index that is out of range stays so, on the same side."""
+    limits = jnp.iinfo(index.dtype)
+    if limits.max >= 2**31:
+        index = jnp.clip(index, max(limits.min, -1), 2**31 - 1)
+    return index.astype(jnp.int32)
+
+
 def _shape(var: Any) -> tuple[int, ...]:
     return var.aval.shape
 
@@ -75,7 +83,7 @@ def _addresses(
 
     address, inside = jnp.zeros(indices.shape[:-1], jnp.int32), jnp.ones(indices.shape[:-1], bool)
     for k, axis in enumerate(indexed):
-        index = lax.index_in_dim(indices, k, -1, keepdims=False).astype(jnp.int32)
+        index = as_int32(lax.index_in_dim(indices, k, -1, keepdims=False))
         last = operand[axis] - (moved[windows[axis]] if axis in windows else 1)
         start = jnp.clip(index, 0, last)
         address, inside = address + start * strides[axis], inside & (start == index)

@@ -1,6 +1,6 @@
 """The one walk over a jaxpr that every rewrite in this package shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -47,6 +47,28 @@ def interpret(closed: ClosedJaxpr, args: Sequence[Any], rule: Rule) -> list[Any]
             outputs = rule(eqn, inputs)
         values.update(zip(eqn.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Any]:
+    for param in eqn.params.values():
+        yield from (x for x in (param if type(param) is tuple else (param,)) if hasattr(x, "eqns"))
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """All of them, those inside calls, loops and branches too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in inner_jaxprs(eqn):
+            yield from equations(inner)
+
+
+def constants(closed: ClosedJaxpr) -> Iterator[Any]:
+    """Every number and array that is written into the code, or that it closes over."""
+    for inner in (closed, *(x for eqn in equations(closed) for x in inner_jaxprs(eqn))):
+        yield from getattr(inner, "consts", ())
+        jaxpr = getattr(inner, "jaxpr", inner)
+        atoms = [*(x for eqn in jaxpr.eqns for x in eqn.invars), *jaxpr.outvars]
+        yield from (x.val for x in atoms if isinstance(x, Literal))
 
 
 def bind(eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:

@@ -5,12 +5,12 @@ it cannot level. So large distances are covered without it: flooding takes down 
 height that the proposals show, and regions not yet seen continue the slope of those that are.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.core.sampler import Step
+from jssamc.core.rule import Step
 from jssamc.core.state import Clock, Ledger
 from jssamc.support import add_at, look_up, nearest, select
 
@@ -49,15 +49,16 @@ class Scouting(NamedTuple):
         return self._replace(arrivals=add_at(self.arrivals, goal, 1.0), best_arrival=best)
 
 
-def gain_at(clock: Clock, regions: int) -> Array:
+def gain_at(clock: Clock, regions: int, warm: Any) -> Array:
     """A visit to region i adds gain / pi_i to its weight.
 
     The gain falls geometrically through the warm-up. Then it goes on as c / t, the form of SAMS
-    (Tan 2017), which is efficient for every region as the update is divided by pi_i.
+    (Tan 2017), which is efficient for every region as the update is divided by pi_i. It starts
+    lower if the weights are `warm`: learned before, or guessed.
     """
     length = jnp.maximum(clock.warmup_steps, clock.round_blocks * clock.block_steps)
     cold = jnp.maximum(_FIRST_INCREMENT / regions, 4 * _LAST_GAIN / length)
-    first = jnp.where(clock.plan.warm, jnp.minimum(_WARM_GAIN / length, cold), cold)
+    first = jnp.where(warm, jnp.minimum(_WARM_GAIN / length, cold), cold)
     descent = first * (_LAST_GAIN / (length * first)) ** clock.progress
     return jnp.where(clock.warming, descent, _LAST_GAIN / jnp.maximum(clock.steps, length))
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jssamc.staging.lanes import ELEMENTWISE
+from jssamc.backends.rewriting.lanes import ELEMENTWISE
 
 _VIEWS = frozenset({"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "transpose"})
 _NEVER_REPEATED = frozenset({"div", "exp", "expm1", "log", "log1p", "pow", "rsqrt", "sqrt", "tanh"})

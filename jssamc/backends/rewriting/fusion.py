@@ -7,7 +7,7 @@ waits until lowering, when the platform and any outer `vmap` are known. The fall
 import contextlib
 import functools
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,14 +16,19 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from jssamc.staging.addresses import SCATTERS, drops_outside, is_plain_scatter, scatter_addresses
-from jssamc.staging.holding import values_to_hold
-from jssamc.staging.interpreter import bind, interpret, trace
-from jssamc.staging.lanes import ELEMENTWISE, REDUCTIONS
+from jssamc.backends.rewriting.addresses import (
+    SCATTERS,
+    drops_outside,
+    is_plain_scatter,
+    scatter_addresses,
+)
+from jssamc.backends.rewriting.holding import values_to_hold
+from jssamc.backends.rewriting.interpreter import bind, equations, interpret
+from jssamc.backends.rewriting.lanes import ELEMENTWISE, REDUCTIONS, is_narrow
 
 _TRIED = (0, 10), (0, 12)
 # fmt: off
-_FUSABLE = ELEMENTWISE | SCATTERS.keys() | {
+_FUSABLE = ELEMENTWISE | {
     "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "closed_call", "concatenate",
     "cond", "custom_jvp_call", "dynamic_slice", "dynamic_update_slice", "gather", "iota", "jit",
     "le_to", "lt_to", "optimization_barrier", "pad", "pjit", "random_bits", "random_fold_in",
@@ -34,59 +39,36 @@ _FUSABLE = ELEMENTWISE | SCATTERS.keys() | {
 # fmt: on
 
 
-def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, as one kernel where that is known to work. It cannot be differentiated."""
+def as_one_kernel(closed: ClosedJaxpr, *inputs: Array) -> list[Array]:
+    """Evaluate `closed` as one kernel where that is known to work. It cannot be differentiated."""
+    if not is_fusable(closed):
+        return jaxpr_as_fun(closed)(*inputs)
+    count = len(closed.consts)
 
-    def wrapped(*args: Any) -> Any:
-        closed, tree = trace(fn, *args)
-        operands = [*closed.consts, *jax.tree.leaves(args)]
-        _refuse_derivatives([x for x in operands if isinstance(x, jax.core.Tracer)])
-        if not is_fusable(closed):
-            return jax.tree.unflatten(tree, jaxpr_as_fun(closed)(*jax.tree.leaves(args)))
-        count = len(closed.consts)
+    def flat(*xs: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, xs[:count], *xs[count:])
 
-        def flat(*xs: Any) -> list[Any]:
-            return jax.core.eval_jaxpr(closed.jaxpr, xs[:count], *xs[count:])
-
-        return jax.tree.unflatten(tree, _bind(flat, operands))
-
-    return wrapped
+    return _bind(flat, [*closed.consts, *inputs])
 
 
 def is_fusable(closed: ClosedJaxpr) -> bool:
     addressable = all(aval.size < 2**31 for aval in closed.in_avals)
-    return addressable and not closed.effects and set(_primitives(closed.jaxpr)) <= _FUSABLE
+    return addressable and not closed.effects and all(map(_fuses, equations(closed)))
 
 
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for eqn in jaxpr.eqns:
-        applies = eqn.primitive.name in SCATTERS and not is_plain_scatter(eqn)
-        if not _reshards_nothing(eqn):
-            yield "scatter_apply" if applies else eqn.primitive.name
-        for param in eqn.params.values():
-            for inner in param if type(param) is tuple else (param,):
-                if hasattr(inner, "eqns"):
-                    yield from _primitives(inner)
+def _fuses(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name in SCATTERS:
+        return is_plain_scatter(eqn)
+    if name in ("reduce_sum", "reduce_prod"):
+        return not is_narrow(eqn.outvars[0].aval.dtype)  # type: ignore[attr-defined]
+    return name in _FUSABLE or _reshards_nothing(eqn)
 
 
 def _reshards_nothing(eqn: JaxprEqn) -> bool:
     """Under `shard_map`, `vmap` leaves these behind, with no axis to shard over."""
     ends: list[Any] = [*eqn.invars, *eqn.outvars]
     return eqn.primitive.name == "reshard" and not any(any(x.aval.sharding.spec) for x in ends)
-
-
-@jax.custom_jvp
-def _refuse_derivatives(values: list[Any]) -> Array:
-    return jnp.zeros(())
-
-
-@_refuse_derivatives.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "a function given to the sampler closes over a value that is being differentiated, and "
-        "its derivative cannot be estimated there. Pass the value as params=, and take it as the "
-        "function's last argument."
-    )
 
 
 _kernel_p = Primitive("jssamc_kernel")
@@ -159,9 +141,20 @@ def _touched(array: Array) -> Array:
     return array[(0,) * array.ndim] == 0
 
 
+def _lower_for_cpu(ctx: Any, *operands: Any, body: ClosedJaxpr) -> Any:
+    """A program that XLA itself spreads over devices gets collectives, which cannot be fused."""
+    axes = ctx.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        alone = set(axes.manual_axes) == set(axes.mesh.axis_names)
+    else:
+        alone = getattr(axes, "num_devices", 1) == 1
+    lower = mlir.lower_fun(_fused if alone else _plain, multiple_results=True)
+    return lower(ctx, *operands, body=body)
+
+
 batching.primitive_batchers[_kernel_p] = _batch
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_plain, multiple_results=True))
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_fused, multiple_results=True), platform="cpu")
+mlir.register_lowering(_kernel_p, _lower_for_cpu, platform="cpu")
 
 
 @functools.cache

@@ -11,10 +11,11 @@ from jax.scipy.stats import multivariate_normal
 from scipy import stats
 
 import jssamc
+from jssamc.backends.rewriting import fusion
+from jssamc.backends.rewriting.hoisting import hoist
+from jssamc.backends.rewriting.interpreter import trace
+from jssamc.backends.rewriting.lanes import across_chains
 from jssamc.components import noise
-from jssamc.staging import fusion
-from jssamc.staging.hoisting import hoist
-from jssamc.staging.lanes import across_chains
 
 RNG = np.random.default_rng(0)
 MATRIX, WIDE = RNG.normal(size=(4, 4)).astype("float32"), RNG.normal(size=(70, 4)).astype("float32")
@@ -76,7 +77,8 @@ def test_hoisted_in_lanes_in_one_kernel_equals_vmap(name):
     @jax.jit
     def staged(x, index):
         hoisted = hoist(lambda args: fn(*args), (x[..., 0], index[..., 0]))
-        return fusion.one_kernel(across_chains(hoisted))((x, index))
+        closed, tree = trace(across_chains(hoisted), (x, index))
+        return tree.unflatten(fusion.as_one_kernel(closed, x, index))
 
     expected = jax.jit(jax.vmap(fn, -1, -1))(X, INDEX)
     for found, wanted in zip(*map(jax.tree.leaves, (staged(X, INDEX), expected)), strict=True):

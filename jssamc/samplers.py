@@ -12,12 +12,23 @@ from jax.typing import ArrayLike
 from jssamc.components.gains import Bandwidth, PaperGain, Schedule, paper_bandwidth, paper_gain
 from jssamc.components.learned import learned
 from jssamc.components.moves import Move, checked_move
-from jssamc.components.partitions import Partition
+from jssamc.components.partitions import Partition, Unplanned
 from jssamc.components.smoothers import KernelSmoother, Smoother, UserSmoother, nadaraya_watson
-from jssamc.core.adaptive_rule import KAPPA, AdaptiveRule
-from jssamc.core.paper_rule import PaperRule, Smoothing
-from jssamc.core.sampler import Rule, Sampler
-from jssamc.support import function, is_traced, positive, record, whole_number
+from jssamc.core.rule import Rule, Unweighted
+from jssamc.core.sampler import AUTO, Sampler
+from jssamc.rules.adaptive import KAPPA, AdaptiveRule
+from jssamc.rules.paper import PaperRule, Smoothing
+from jssamc.support import (
+    as_floats,
+    as_pytree,
+    function,
+    is_traced,
+    look_up,
+    nearest,
+    positive,
+    record,
+    whole_number,
+)
 
 LogDensity = Callable[..., Any]
 Numbers = ArrayLike | Sequence[float]
@@ -25,32 +36,44 @@ MAX_BLOCK_STEPS = 10**6
 
 
 @record
-class NoRule(Rule):
+class NoRule(Unweighted):
     pass
 
 
 def adaptive(
     logdensity_fn: LogDensity,
-    partition: Partition,
+    partition: Partition | None = None,
     move: Move | None = None,
     *,
+    statistic: Callable[..., Any] | None = None,
+    threshold: float | None = None,
     desired: Numbers | None = None,
-    walkers: int = 1,
+    walkers: int | str = AUTO,
     warmup_steps: int | None = None,
+    initial_log_weights: Numbers | None = None,
 ) -> Sampler:
     """The sampler that needs no tuning.
 
     Args:
         logdensity_fn: the log density of a position, up to a constant.
-        partition: the regions whose probabilities are wanted.
+        partition: the regions whose probabilities are wanted. Without one, `run` plans regions of
+            the energy; or of `statistic`, if that is given.
         move: by default `learned()`, which suits any pytree of real numbers.
+        statistic, threshold: for a tail. The last region is then `statistic(x) >= threshold`.
         desired: how often to visit each region. By default half uniform, which serves the tails,
             and half the target's own probabilities, which serves the bulk.
-        walkers: positions that share one chain's weights and its `num_steps`.
+        walkers: positions that share one chain's weights and its `num_steps`. By default as many
+            as suit the device and the length of the run.
         warmup_steps: by default 20% of `num_steps`.
+        initial_log_weights: a guess at the regions' log probabilities, up to a constant.
     """
     warmup = None if warmup_steps is None else whole_number("warmup_steps", warmup_steps, 0)
-    rule = AdaptiveRule(_desired(desired, partition), warmup)
+    if partition is None:
+        partition = _unplanned(statistic, threshold, desired, initial_log_weights)
+    elif statistic is not None or threshold is not None:
+        raise TypeError("give a partition, or a statistic and a threshold, but not both.")
+    guess = _guess(initial_log_weights, partition)
+    rule = AdaptiveRule(_desired(desired, partition), warmup, guess)
     move = learned() if move is None else move
     return assemble("adaptive", logdensity_fn, partition, move, rule, KAPPA, walkers)
 
@@ -67,6 +90,7 @@ def ssamc(
     gain: Callable[[Any], Any] | None = None,
     smoother: Smoother | None = None,
     bandwidth: Bandwidth | None = None,
+    initial_log_weights: Numbers | None = None,
 ) -> Sampler:
     """Smoothing stochastic approximation Monte Carlo, as in Liang (2009).
 
@@ -82,8 +106,18 @@ def ssamc(
         gain: any optax schedule, in place of `t0`.
         smoother: by default `nadaraya_watson()`, which is (7) with (8).
         bandwidth: by default (9); or `power_bandwidth(a, b)`.
+        initial_log_weights: a guess at the regions' log probabilities, up to a constant.
     """
-    sampler = msamc(logdensity_fn, partition, move, t0=t0, kappa=kappa, desired=desired, gain=gain)
+    sampler = msamc(
+        logdensity_fn,
+        partition,
+        move,
+        t0=t0,
+        kappa=kappa,
+        desired=desired,
+        gain=gain,
+        initial_log_weights=initial_log_weights,
+    )
     if bandwidth is not None and not isinstance(bandwidth, Bandwidth):
         raise TypeError(f"bandwidth must come from power_bandwidth(a, b), but is {bandwidth!r}.")
     smoothing = Smoothing(
@@ -104,9 +138,11 @@ def msamc(
     kappa: int = KAPPA,
     desired: Numbers | None = None,
     gain: Callable[[Any], Any] | None = None,
+    initial_log_weights: Numbers | None = None,
 ) -> Sampler:
     """`ssamc` with the raw frequencies (18) in place of the smoothed ones."""
-    rule = PaperRule(_gain(t0, gain), _desired(desired, partition), None)
+    guess = _guess(initial_log_weights, partition)
+    rule = PaperRule(_gain(t0, gain), _desired(desired, partition), None, guess)
     return assemble("msamc", logdensity_fn, partition, move, rule, kappa)
 
 
@@ -118,15 +154,48 @@ def samc(
     t0: ArrayLike | None = None,
     desired: Numbers | None = None,
     gain: Callable[[Any], Any] | None = None,
+    initial_log_weights: Numbers | None = None,
 ) -> Sampler:
     """Stochastic approximation Monte Carlo: the weights are updated after every step."""
-    sampler = msamc(logdensity_fn, partition, move, t0=t0, kappa=1, desired=desired, gain=gain)
+    sampler = msamc(
+        logdensity_fn,
+        partition,
+        move,
+        t0=t0,
+        kappa=1,
+        desired=desired,
+        gain=gain,
+        initial_log_weights=initial_log_weights,
+    )
     return replace(sampler, name="samc")
 
 
 def mcmc(logdensity_fn: LogDensity, partition: Partition, move: Move) -> Sampler:
     """Plain Metropolis-Hastings. Its estimates are the visit frequencies."""
     return assemble("mcmc", logdensity_fn, partition, move, NoRule(), KAPPA)
+
+
+def custom(
+    logdensity_fn: LogDensity,
+    partition: Partition,
+    move: Move,
+    rule: Rule,
+    *,
+    kappa: int = KAPPA,
+    walkers: int = 1,
+) -> Sampler:
+    """A sampler with a weight update of your own, made after every `kappa` steps of each walker."""
+    if not isinstance(rule, Rule):
+        raise TypeError(f"rule must be an instance of a jssamc.Rule subclass, but is {rule!r}.")
+    name = type(rule).__name__
+    return assemble(name, logdensity_fn, partition, move, as_pytree(rule), kappa, walkers)
+
+
+def with_regions(sampler: Sampler, partition: Partition, log_probs: Numbers) -> Sampler:
+    """`adaptive`, with the partition that was planned for it."""
+    assert isinstance(sampler.rule, AdaptiveRule)
+    rule = replace(sampler.rule, guess=_guess(log_probs, partition))
+    return replace(sampler, partition=partition, rule=rule)
 
 
 def assemble(
@@ -136,17 +205,22 @@ def assemble(
     move: Move,
     rule: Rule,
     kappa: int,
-    walkers: int = 1,
+    walkers: int | str = 1,
 ) -> Sampler:
-    kappa, walkers = whole_number("kappa", kappa), whole_number("walkers", walkers)
-    if kappa * walkers > MAX_BLOCK_STEPS:
-        raise ValueError(
-            f"kappa times walkers can be at most {MAX_BLOCK_STEPS:,}, but is {kappa * walkers:,}."
-        )
+    kappa, move = whole_number("kappa", kappa), checked_move(move)
+    if not (isinstance(walkers, str) and walkers == AUTO):
+        walkers = whole_number("walkers", walkers)
+        if (steps := kappa * walkers) > MAX_BLOCK_STEPS:
+            raise ValueError(
+                f"kappa times walkers can be at most {MAX_BLOCK_STEPS:,}, but is {steps:,}."
+            )
+        if move.sees_others and walkers < 4:
+            raise ValueError(
+                f"this move reads the other walkers, so it needs 4 or more, but there are "
+                f"{walkers}. Use adaptive or custom, with walkers=."
+            )
     logdensity_fn = _hashable(function("logdensity_fn", logdensity_fn))
-    return Sampler(
-        logdensity_fn, _partition(partition), checked_move(move), rule, kappa, walkers, name
-    )
+    return Sampler(logdensity_fn, _partition(partition), move, rule, kappa, walkers, name)
 
 
 def _hashable(fn: LogDensity) -> LogDensity:
@@ -164,7 +238,39 @@ def _partition(partition: Any) -> Partition:
             f"partition must be a jssamc partition, but is {type(partition).__name__}. "
             "Use by_energy(edges), by_statistic(fn, edges) or by_index(fn, num_regions)."
         )
-    return partition
+    return as_pytree(partition)
+
+
+def _unplanned(statistic: Any, threshold: Any, *by_region: Any) -> Partition:
+    if any(option is not None for option in by_region):
+        raise TypeError("desired and initial_log_weights are by region, so they need a partition.")
+    if statistic is None and threshold is None:
+        return Unplanned(None, None)
+    if statistic is None or threshold is None:
+        raise TypeError(
+            "statistic and threshold go together: the tail is statistic(x) >= threshold. For the "
+            "whole distribution of a statistic, take edges from propose_edges."
+        )
+    level = np.asarray(threshold)
+    if level.ndim or level.dtype.kind not in "iuf" or not np.isfinite(level):
+        raise ValueError(f"threshold must be one finite number, but is {threshold!r}.")
+    return Unplanned(function("statistic", statistic), level)
+
+
+def _guess(log_probs: Numbers | None, partition: Partition) -> Any:
+    """A region with -inf, which a pilot never reached, takes the nearest value that there is."""
+    if log_probs is None:
+        return None
+    guess = _by_region("initial_log_weights", as_floats(log_probs), partition)
+    if not is_traced(guess):
+        if not np.isfinite(guess.max()):
+            raise ValueError(
+                f"initial_log_weights must be log probabilities, with no NaN or +inf and not all "
+                f"-inf, but the largest is {guess.max()}."
+            )
+        if np.isfinite(guess).all():
+            return guess - guess.max()
+    return look_up(guess, nearest(guess != -np.inf)) - guess.max()
 
 
 def _gain(t0: ArrayLike | None, gain: Callable[[Any], Any] | None) -> Callable[[Any], Any]:
@@ -178,13 +284,18 @@ def _gain(t0: ArrayLike | None, gain: Callable[[Any], Any] | None) -> Callable[[
 def _desired(desired: Numbers | None, partition: Partition) -> Any:
     if desired is None:
         return None
-    shares, regions = positive("desired", desired), _partition(partition).num_regions
-    if shares.shape not in ((regions,), partition.shape):
+    shares = _by_region("desired", positive("desired", desired), partition)
+    return shares / abs(shares).sum()
+
+
+def _by_region(name: str, values: Any, partition: Partition) -> Any:
+    regions = _partition(partition).num_regions
+    if values.shape not in ((regions,), partition.shape):
         raise ValueError(
-            f"desired must have one entry for each of {regions} regions, but has shape "
-            f"{shares.shape}. Note that n edges make n + 1 regions."
+            f"{name} must have one entry for each of {regions} regions, but has shape "
+            f"{values.shape}. Note that n edges make n + 1 regions."
         )
-    return shares.ravel() / abs(shares).sum()
+    return values.ravel()
 
 
 def _ranges(lambda_range: Numbers | None, partition: Partition) -> Any:

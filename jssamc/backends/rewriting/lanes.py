@@ -16,15 +16,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jssamc.staging.addresses import (
+from jssamc.backends.rewriting.addresses import (
     SCATTERS,
+    as_int32,
     drops_outside,
     gather_addresses,
     is_plain_scatter,
     scatter_addresses,
 )
-from jssamc.staging.interpreter import bind, interpret, trace
-from jssamc.support import look_up
+from jssamc.backends.rewriting.interpreter import bind, interpret, trace
+from jssamc.support import look_up, one_lane
 
 # fmt: off
 ELEMENTWISE = frozenset({
@@ -45,6 +46,7 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": lax.bitwise_or,
 }
 _LONGEST_UNROLL = 32
+_LIBRARY_CALLS = ("cholesky", "conv", "cum", "eig", "fft", "lu", "qr", "sort", "svd", "triangular")
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,11 @@ def across_chains(fn: Callable[..., Any]) -> Callable[..., Any]:
     return batched
 
 
-def one_lane(tree: Any) -> Any:
-    """The shapes in `tree` without their last axis."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), tree)
+def stays_in_lanes(eqn: JaxprEqn) -> bool:
+    """False for the work that is handed to a library, chain by chain."""
+    if eqn.primitive.name == "dot_general":
+        return _is_short_product(eqn)
+    return not eqn.primitive.name.startswith(_LIBRARY_CALLS)
 
 
 def _spread(value: Any, chains: int, shape: tuple[int, ...] | None = None) -> Array:
@@ -116,9 +120,9 @@ def _batch(eqn: JaxprEqn, inputs: list[Any], chains: int) -> Sequence[Any]:
         array = lax.concatenate([_spread(x, chains) for x in inputs], params["dimension"])
     elif name == "stack":
         array = jnp.stack([_spread(x, chains) for x in inputs], params["axis"])
-    elif name in REDUCTIONS:
+    elif name in REDUCTIONS and not is_narrow(result.dtype):
         array = _unrolled_reduction(REDUCTIONS[name], inputs[0].array, params["axes"])
-    elif name == "dot_general":
+    elif name == "dot_general" and _is_short_product(eqn):
         array = _unrolled_product(eqn, [_spread(x, chains) for x in inputs])
     if array is not None:
         return [_Lanes(array)]
@@ -148,9 +152,7 @@ def _sliced(inputs: list[Any], sizes: tuple[int, ...], chains: int) -> Array | N
     shape = operand.array.shape[:-1] if isinstance(operand, _Lanes) else operand.shape
     addresses = jnp.zeros((*sizes, chains), jnp.int32)
     for axis, start in enumerate(inputs[1:]):
-        start = jnp.clip(
-            _spread(start, chains, sizes).astype(jnp.int32), 0, shape[axis] - sizes[axis]
-        )
+        start = jnp.clip(as_int32(_spread(start, chains, sizes)), 0, shape[axis] - sizes[axis])
         offset = lax.broadcasted_iota(jnp.int32, addresses.shape, axis)
         addresses = addresses * shape[axis] + start + offset
     return _read(operand, addresses)
@@ -207,12 +209,22 @@ def _unrolled_reduction(
     return _fold(combine, _slices(array, axes))
 
 
+def is_narrow(dtype: Any) -> bool:
+    """XLA may sum such floats in wider ones, so a sum that is written out could lose more."""
+    return bool(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4)
+
+
+def _is_short_product(eqn: JaxprEqn) -> bool:
+    left: Any = eqn.invars[0].aval
+    result: Any = eqn.outvars[0].aval
+    terms = math.prod(left.shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
+    return 0 < terms <= _LONGEST_UNROLL and result.dtype != bool and not is_narrow(result.dtype)
+
+
 def _unrolled_product(eqn: JaxprEqn, operands: list[Array]) -> Array | None:
     """A short contraction as multiplications and additions, which fuse with their neighbours."""
     contracted, shared = eqn.params["dimension_numbers"]
     result: Any = eqn.outvars[0].aval
-    if result.dtype == bool:
-        return None
     shape = (*result.shape, operands[0].shape[-1])
     factors, free = [], len(shared[0])
     for operand, summed, batch in zip(operands, contracted, shared, strict=True):

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jssamc.staging.interpreter import bind, interpret, trace
-
-_LARGEST_INVERSE = 32
+from jssamc.backends.rewriting.interpreter import bind, interpret, trace
+from jssamc.backends.rewriting.substitution import is_small_solve, substituted
 
 
 class _Later:
@@ -25,9 +24,7 @@ def hoist(fn: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     def split(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         if not eqn.effects and not any(isinstance(x, _Later) for x in inputs):
             return bind(eqn, inputs)
-        operation: Callable[..., Sequence[Any]] = partial(bind, eqn)
-        if eqn.primitive.name == "triangular_solve" and not isinstance(inputs[0], _Later):
-            operation = _solve_by_product(eqn, inputs[0]) or operation
+        operation = partial(substituted if is_small_solve(eqn) else bind, eqn)
         outputs = [_Later() for _ in eqn.outvars]
         program.append((operation, inputs, outputs))
         return outputs
@@ -46,17 +43,3 @@ def hoist(fn: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
         return jax.tree.unflatten(tree, [jnp.asarray(x) for x in read(results)])
 
     return remainder
-
-
-def _solve_by_product(eqn: JaxprEqn, matrix: Any) -> Callable[..., Sequence[Any]] | None:
-    """A small fixed triangular system costs one LAPACK call a chain; its inverse costs none."""
-    size = matrix.shape[-1]
-    if size > _LARGEST_INVERSE:
-        return None
-    (inverse,) = bind(
-        eqn, [matrix, jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)]
-    )
-    product = partial(jnp.matmul, precision="highest")
-    if eqn.params["left_side"]:
-        return lambda inputs: [product(inverse, inputs[1])]
-    return lambda inputs: [product(inputs[1], inverse)]

@@ -1,17 +1,16 @@
 """The paper's weight update, (7)-(10) and (18), and its estimator (11)."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jssamc.components.gains import Bandwidth, PaperGain
 from jssamc.components.partitions import Partition, Reordered
-from jssamc.core.sampler import Block, Rule, Step, late_rounds
+from jssamc.core.rule import Block, Rule, Scene, Site, Step
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
-from jssamc.staging.lanes import across_chains
 from jssamc.support import PyTree, add_at, look_up, record, when
 
 
@@ -54,26 +53,24 @@ class PaperRule(Rule):
     gain: Callable[[Any], Array]
     desired: Any  # None if uniform, when -gain * pi moves every weight alike
     smoothing: Smoothing | None
+    guess: Any = None  # at the regions' log probabilities
 
-    flattens: ClassVar[bool] = True
-    exact_when_uneven: ClassVar[bool] = False
+    def start(self, num_regions: int) -> PaperWeights:
+        theta = zeros = Sum.zeros(num_regions)
+        if self.guess is not None:  # (11), solved for theta
+            theta = zeros.shifted(self.guess - jnp.log(1 if self.desired is None else self.desired))
+        return PaperWeights(theta, jnp.zeros(()), zeros, Sum.zeros())
 
-    def warmup_steps(self, num_steps: int) -> float:
-        return num_steps / 2  # the estimate needs none; draws and checks use the second half
-
-    def start(self, regions: int) -> PaperWeights:
-        return PaperWeights(Sum.zeros(regions), jnp.zeros(()), Sum.zeros(regions), Sum.zeros())
-
-    def restart(self, weights: PaperWeights) -> PaperWeights:
+    def _restart(self, weights: PaperWeights) -> PaperWeights:
         return self.start(len(weights.theta.high))._replace(theta=self._paid(weights))
 
-    def log_weight(self, weights: PaperWeights, region: Array) -> tuple[Array, ...]:
-        high, low = (look_up(part, region) for part in weights.theta)
+    def _log_weight(self, weights: PaperWeights, site: Site) -> tuple[Array, ...]:
+        high, low = (look_up(part, site.region) for part in weights.theta)
         if self.desired is not None:
-            low -= weights.owed * look_up(self.desired, region)
+            low -= weights.owed * look_up(self.desired, site.region)
         return high, low
 
-    def note(self, weights: PaperWeights, step: Step, partition: Partition) -> PyTree:
+    def _note(self, weights: PaperWeights, step: Step, partition: Partition) -> PyTree:
         if self.smoothing is None:
             return None
         walker = step.walker
@@ -81,32 +78,36 @@ class PaperRule(Rule):
             x.astype(float) for x in partition._coordinates(walker.logdensity, walker.statistic)
         ]
 
-    def update(
-        self, weights: PaperWeights, block: Block, clock: Clock, partition: Partition, args: PyTree
+    def _update_all(self, weights: PaperWeights, block: Block, scene: Scene) -> PaperWeights:
+        if self.smoothing is not None:
+            weights = self._smooth(self.smoothing, weights, block, scene)
+        return super()._update_all(weights, block, scene)
+
+    def _smooth(
+        self, smoothing: Smoothing, weights: PaperWeights, block: Block, scene: Scene
     ) -> PaperWeights:
+        """(7): adds what smoothing changes in the frequencies. `update` adds the raw ones."""
+        clock, partition = scene.clock, scene.partition
         # In iteration t, (9) uses gain t and (10) gain t + 1.
         gain_before, gain = self.gain(clock.blocks), self.gain(clock.blocks + 1)
-        share, smoothing = 1 / clock.block_steps, self.smoothing
-
-        def raw(weights: PaperWeights, regions: Array) -> PaperWeights:
-            theta = weights.theta.plus_at(regions, gain * share)
-            return weights._replace(theta=theta, owed=weights.owed + gain)
-
-        weights = across_chains(raw)(weights, block.regions)
-        if smoothing is None:
-            return weights
 
         def smooth(weights: PaperWeights, block: Block) -> PaperWeights:
             widths = jnp.stack([smoothing.bandwidth(gain_before, x) for x in block.notes])
-            cells = smoothing.cells(widths, partition)
-            frequencies = add_at(jnp.zeros(partition.num_regions), block.regions, share)
+            cells, zeros = smoothing.cells(widths, partition), jnp.zeros(partition.num_regions)
+            frequencies = add_at(zeros, block.regions, 1 / clock.block_steps)
             change = smoothing(frequencies, cells, partition) - frequencies
             applies = smoothing.reaches(cells)  # never at h = 0, where (7) is 0 / 0
             theta = weights.theta.plus(jnp.where(applies, gain * change, 0))
             return weights._replace(theta=theta, smoothed=weights.smoothed.plus(applies))
 
         widest = smoothing.cells(smoothing.bandwidth.ceiling(gain_before), partition)
-        return when(smoothing.reaches(widest), lambda w: across_chains(smooth)(w, block), weights)
+        return when(smoothing.reaches(widest), lambda old: scene.each(smooth, old, block), weights)
+
+    def update(self, weights: PaperWeights, block: Block, clock: Clock) -> PaperWeights:
+        """(10), with the raw frequencies (18)."""
+        gain = self.gain(clock.blocks + 1)
+        theta = weights.theta.plus_at(block.regions, gain / clock.block_steps)
+        return weights._replace(theta=theta, owed=weights.owed + gain)
 
     def _paid(self, weights: PaperWeights) -> Sum:
         theta = weights.theta
@@ -114,29 +115,27 @@ class PaperRule(Rule):
             theta = theta.plus(-weights.owed * self.desired)
         return theta.shifted(-jnp.max(theta.value)).carried()  # the paper's recentring by c*
 
-    def settle(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> PaperWeights:
+    def _settle(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> PaperWeights:
         theta, late = self._paid(weights), clock.round > clock.plan.warmup_rounds
         total = weights.late_total.plus(jnp.where(late, theta.high, 0)).carried()
         return PaperWeights(theta, jnp.zeros(()), total, weights.smoothed.carried())
 
-    def log_weights(self, weights: PaperWeights, ledger: Ledger) -> Array:
+    def log_weights(self, weights: PaperWeights) -> Array:
         return self._paid(weights).value
 
-    def drift(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> Array:
-        return self.log_weights(weights, ledger) - weights.late_total.value / late_rounds(clock)
+    def _drift(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> Array:
+        return self.log_weights(weights) - weights.late_total.value / clock.late_rounds
 
-    def desired_visits(self, weights: PaperWeights, ledger: Ledger) -> Array:
+    def _desired(self, weights: PaperWeights, ledger: Ledger) -> Array:
         seen = ledger.visits.value > 0
         desired = 1 / len(seen) if self.desired is None else self.desired
         nu = jnp.sum(jnp.where(seen, 0, desired)) / jnp.sum(seen)
         return jnp.where(seen, desired + nu, 0)
 
-    def log_masses(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> Array:
-        return self.log_weights(weights, ledger) + jnp.log(self.desired_visits(weights, ledger))
-
-    def smoothed_blocks(self, weights: PaperWeights) -> Array:
+    def _smoothed_blocks(self, weights: PaperWeights) -> Array:
         return weights.smoothed.value
 
-    def is_valid(self) -> Any:
+    def _is_valid(self) -> Any:
         valid = self.gain.t0 >= 1 if isinstance(self.gain, PaperGain) else True
+        valid &= self.guess is None or jnp.all(jnp.isfinite(self.guess))
         return valid if self.desired is None else valid & jnp.all(self.desired > 0)

@@ -1,0 +1,1 @@
+"""How a round is executed. A back end may change rounding, and nothing else."""

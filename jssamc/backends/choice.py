@@ -1,0 +1,61 @@
+"""Which back end serves a step."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jssamc.backends.cpu import Cpu, Hoisted
+from jssamc.backends.gpu import Gpu
+from jssamc.backends.reference import REFERENCE, Backend
+from jssamc.backends.rewriting.interpreter import equations, inner_jaxprs
+from jssamc.backends.rewriting.lanes import ELEMENTWISE, REDUCTIONS, stays_in_lanes
+
+NAMES = ("auto", "reference", "cpu", "gpu")
+_DEAR_STEP = 20_000  # operations for one walker, beyond which XLA's own code is the faster
+_LARGE_ARRAY = 1024  # numbers for one walker; these vectorise well enough along themselves
+
+
+def checked_name(name: Any) -> str:
+    if not isinstance(name, str) or name not in NAMES:
+        raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}, but is {name!r}.")
+    return name
+
+
+def default_platform() -> str:
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def backend_for(name: str, platform: str, step: ClosedJaxpr) -> Backend:
+    """`step` is one walker's, less the work that does not depend on its position."""
+    parts = list(equations(step.jaxpr))
+    if name == "reference" or any(map(_has_a_side_effect, parts)):
+        return REFERENCE
+    if name == "gpu" or (name == "auto" and platform != "cpu"):
+        return Gpu()
+    if name == "auto" and sum(_work(step.jaxpr)) > _DEAR_STEP:
+        return Hoisted()
+    return Cpu(padded=all(map(stays_in_lanes, parts)))
+
+
+def _has_a_side_effect(eqn: JaxprEqn) -> bool:
+    """Or a call to the host, which gains nothing from a rewrite and would pay for spare lanes."""
+    name = eqn.primitive.name
+    return bool(eqn.effects) or "callback" in name or name.endswith("_ref")
+
+
+def _work(jaxpr: Any) -> Iterator[int]:
+    """Of the operations on large arrays."""
+    for eqn in jaxpr.eqns:
+        name, sizes = eqn.primitive.name, [x.aval.size for x in (*eqn.invars, *eqn.outvars)]
+        for inner in inner_jaxprs(eqn):
+            yield eqn.params.get("length", 1) * sum(_work(inner))
+        if name == "dot_general":
+            (summed, _), _ = eqn.params["dimension_numbers"]
+            products = sizes[-1] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
+            yield products if products > _LARGE_ARRAY else 0
+        elif (name in ELEMENTWISE or name in REDUCTIONS) and max(sizes) > _LARGE_ARRAY:
+            yield max(sizes)

@@ -1,0 +1,1 @@
+"""Rewrites of traced code, for speed."""

@@ -1,0 +1,45 @@
+"""Sums at repeated indices whose bits do not depend on the order of the terms.
+
+An accelerator adds them with atomics, in whatever order its threads arrive. Floats would round
+differently each time; integers and maxima do not.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssamc.support import add_at, look_up
+
+
+def add_in_any_order(table: Array, index: Any, amounts: Array) -> Array:
+    """`table.at[index].add(amounts)`, in fixed point at the scale of each place's largest term."""
+    amounts = amounts.astype(table.dtype)
+    if jnp.iscomplexobj(table):
+        real = add_in_any_order(table.real, index, amounts.real)
+        return lax.complex(real, add_in_any_order(table.imag, index, amounts.imag))
+    finite, zeros = jnp.isfinite(amounts), jnp.zeros_like(table)
+    sizes = jnp.where(finite, jnp.abs(amounts), 0)
+    largest = zeros.at[index].max(sizes, mode="promise_in_bounds", wrap_negative_indices=False)
+    # Dividing by the largest term rounds each term by itself, which no order can change.
+    rest = jnp.where(sizes > 0, amounts / look_up(largest, index), 0)
+    bits = min(30 - (jax.tree.leaves(index)[0].size - 1).bit_length(), 24)  # so that none overflow
+    total = zeros
+    for limb in range(1, -(-jnp.finfo(table.dtype).nmant // bits) + 1):
+        whole = jnp.round(rest * 2.0**bits)
+        rest = rest * 2.0**bits - whole
+        counts = add_at(jnp.zeros(table.shape, jnp.int32), index, whole.astype(jnp.int32))
+        total += counts.astype(table.dtype) * 2.0 ** (-bits * limb)
+    return add_at(table + total * largest, index, jnp.where(finite, 0, amounts))
+
+
+@jax.custom_jvp
+def repeatable_add_at(table: Array, index: Array, amounts: Array) -> Array:
+    """For work outside the kernel, where the platform is known only on lowering."""
+    return lax.platform_dependent(table, index, amounts, cpu=add_at, default=add_in_any_order)
+
+
+@repeatable_add_at.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return repeatable_add_at(*primals), add_at(tangents[0], primals[1], tangents[2])

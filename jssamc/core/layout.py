@@ -1,0 +1,70 @@
+"""The sizes that a run's state is built to. A run that goes on keeps its own."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+
+from jssamc.components.positions import position_size
+from jssamc.core.sampler import Sampler
+from jssamc.core.state import Recording, State
+from jssamc.support import PyTree, num_bytes
+
+SCOUTED = 2047  # positions that a move learns from
+_ROUND_STEPS = 500
+_LARGEST_GROUP = 293  # a seventh of those scouted
+_DEVICE_LANES, _DEVICE_BYTES = 2**19, 2**29  # walkers in all that fill a GPU, and their positions
+_LEAST_STEPS_EACH = 2400
+
+
+@dataclass(frozen=True)
+class Layout:
+    walkers: int
+    round_blocks: int
+    draw_group: int = 1  # walkers that are stored at a time, as is the next
+    scout_group: int = 1
+
+    @classmethod
+    def of(cls, state: State) -> "Layout":
+        def group(name: str) -> int:
+            cursor, slots = getattr(state.cursors, name), getattr(state.chains, name)
+            return 1 if cursor is None else len(slots.region) // len(cursor.times)
+
+        walkers = len(state.chains.walkers.region)
+        return cls(walkers, state.clock.round_blocks, group("draws"), group("scouted"))
+
+
+def layout_for(sampler: Sampler, walkers: int, position: PyTree, recording: Recording) -> Layout:
+    """A round is long enough that its O(regions) and O(position) work is O(1) a step."""
+    regions, size = sampler.partition.num_regions, position_size(position)
+    tuned = bool(sampler.move.slots(position, regions))
+    # A local move's walkers are scored again each round. One that is tuned learns once a round.
+    steps = size if tuned else 4 * size * walkers * sampler.move.is_local
+    steps = sampler.rule._round_steps(max(_ROUND_STEPS, regions, steps))
+    blocks = math.ceil(steps / (walkers * sampler.kappa))
+    draw_group = max(min(walkers, recording.num_draws) // 16, 1)
+    return Layout(walkers, blocks, draw_group, min(walkers, _LARGEST_GROUP) if tuned else 1)
+
+
+def suited_walkers(
+    sampler: Sampler, position: PyTree, chains: int, num_steps: int, platform: str
+) -> int:
+    """As many as fill the device, so long as each has the steps to forget its start many times.
+
+    They come in powers of 4, so that runs of like length share a program.
+    """
+    move, size, regions = sampler.move, position_size(position), sampler.partition.num_regions
+    least = max(16, 4 * size) if move.sees_others else 1
+    if platform == "cpu":  # the chains fill its lanes
+        return least
+    # A move that learns can jump. Any other has to diffuse over the regions.
+    diffusion = 0 if move.slots(position, regions) else 20 * regions**2
+    room = min(_DEVICE_LANES, _DEVICE_BYTES // max(num_bytes(position), 1)) // chains
+    most = min(room, num_steps // max(_LEAST_STEPS_EACH, 500 * size, diffusion), 4**7)
+    return max(4 ** ((max(most, 1).bit_length() - 1) // 2), least)
+
+
+def one_position(state: State) -> PyTree:
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:-1], x.dtype), state.chains.walkers.position
+    )

@@ -1,0 +1,40 @@
+"""How many evaluations of the log density a run takes."""
+
+from typing import Any, NamedTuple
+
+from jssamc.components.moves import Move
+from jssamc.core.layout import Layout
+from jssamc.core.sampler import Sampler
+from jssamc.support import PyTree
+
+
+class Cost(NamedTuple):
+    """Over all chains. Copies that fill vector lanes, and a back end's check, are left out."""
+
+    fixed: int = 0
+    per_step: int = 0
+    per_round: int = 0
+    round_steps: int = 1
+
+    def of(self, steps: Any) -> Any:
+        return self.fixed + self.per_step * steps + self.per_round * (steps // self.round_steps)
+
+    def steps_within(self, evaluations: float) -> int:
+        per_round = self.per_step * self.round_steps + self.per_round
+        return int((evaluations - self.fixed) * self.round_steps // per_round)
+
+    def after(self, spent: int) -> "Cost":
+        return self._replace(fixed=self.fixed + spent)
+
+
+def cost_of(sampler: Sampler, position: PyTree, chains: int, layout: Layout) -> Cost:
+    move: Move = sampler.move
+    each, walkers = move.evaluations(position), chains * layout.walkers
+    calibration = move._calibration_cost(position) if sampler.tuning is None else 0
+    # A local move's walkers are scored again each round, and its best positions at the end.
+    return Cost(
+        fixed=walkers * each + chains * (calibration + move.is_local),
+        per_step=chains * each,
+        per_round=walkers * each * move.is_local,
+        round_steps=layout.round_blocks * layout.walkers * sampler.kappa,
+    )

@@ -1,0 +1,1 @@
+"""The weight updates: the paper's, that of `adaptive`, and the general algorithm."""

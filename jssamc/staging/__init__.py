@@ -1,1 +1,0 @@
-"""Rewrites of traced functions that make small Metropolis steps fast. None changes a result."""
