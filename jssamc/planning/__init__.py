@@ -5,6 +5,7 @@ A plan only shapes a run. Estimates and error bars come from that run's independ
 
 from jssamc.planning.climbing import climb
 from jssamc.planning.cooling import cool
+from jssamc.planning.descent import descend
 from jssamc.planning.plan import Plan
 
-__all__ = ["Plan", "climb", "cool"]
+__all__ = ["Plan", "climb", "cool", "descend"]
