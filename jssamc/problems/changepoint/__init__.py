@@ -1,7 +1,9 @@
 """Bayesian change points in a series: the model of Liang (2009), section 4, and its relatives."""
 
 from .answer import Fit
+from .choosing import auto
 from .fitting import METHODS, fit
+from .regression import Regression
 from .scores import Gaussian, NormalInverseGamma, Poisson, Score
 from .series import MAX_POINTS, simulate
 from .solving import exact
@@ -15,7 +17,9 @@ __all__ = [
     "Model",
     "NormalInverseGamma",
     "Poisson",
+    "Regression",
     "Score",
+    "auto",
     "exact",
     "fit",
     "model",

@@ -2,83 +2,52 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from . import report
+from . import describing, report
 from .posterior import SHORT, Posterior
+from .record import Interval, Record
 from .scores import Gaussian
 
 _NOTABLE = 0.01  # a probability worth a warning
 
 
-class Segment(NamedTuple):
-    """The rows from `start` up to but not including `stop`, in the units of the series."""
-
-    start: int
-    stop: int
-    mean: float
-    sd: float
-
-
-class Interval(NamedTuple):
-    """`probability` is that of a change nearer to `row` than to the MAP's other changes or the
-    ends. Given one, the nearest lies from `low` to `high` with probability 95% or more."""
-
-    row: int
-    low: int
-    high: int
-    probability: float
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Record):
     """The posterior of a series. A change is the zero-based row at which a new segment starts."""
 
-    k: np.ndarray
-    probs: np.ndarray
-    stderr: np.ndarray
-    map: np.ndarray
-    map_log_posterior: float
-    position_probs: np.ndarray
-    segments: tuple[Segment, ...]
-    intervals: tuple[Interval, ...]
-    converged: bool
-    warnings: tuple[str, ...]
-    series: np.ndarray
-    standardised: bool
-    method: str
-    num_chains: int = 0
-    num_steps: int = 0
-    sampling_seconds: float = 0.0
-    result: Any = None
+    def summary(
+        self, labels: Sequence[Any] | None = None, *, names: Sequence[str] | None = None
+    ) -> str:
+        """P(k), the MAP and the warnings as text.
 
-    def summary(self, labels: Sequence[Any] | None = None) -> str:
-        """P(k), the MAP and the warnings as text. `labels` names the rows, by date for example."""
-        return report.summary(self, labels)
+        `labels` names the rows, by date for example, and `names` the columns.
+        """
+        return report.summary(self, labels, names)
 
-    def plot(self, labels: Sequence[Any] | None = None, *, exact: "Fit | None" = None) -> Any:
-        """A matplotlib figure: the series, its segments, the position probabilities and P(k)."""
+    def plot(
+        self,
+        labels: Sequence[Any] | None = None,
+        *,
+        exact: "Fit | None" = None,
+        names: Sequence[str] | None = None,
+    ) -> Any:
+        """A matplotlib figure: the series, its lines, the position probabilities and P(k)."""
         from .plotting import figure
 
-        return figure(self, labels, exact)
+        return figure(self, labels, exact, names)
+
+    def to_csv(
+        self, path: Any, labels: Sequence[Any] | None = None, *, names: Sequence[str] | None = None
+    ) -> None:
+        """Write a row for each segment and column: its line, and the change that starts it."""
+        report.write_segments(self, path, labels, names)
 
     def __repr__(self) -> str:
         mode = self.k[self.probs.argmax()]
         return f"Fit(mode={mode}, map={self.map.tolist()}, converged={self.converged})"
-
-
-def _segments(posterior: Posterior, changes: np.ndarray) -> tuple[Segment, ...]:
-    rows = np.append(posterior.rows, posterior.rows[-1] + 1)
-    found = []
-    for start, stop in pairwise(posterior.bounds(changes)):
-        scale = 2.0 ** (np.frexp(np.abs(posterior.values[start:stop]).max())[1] - 1)
-        values = posterior.values[start:stop] / scale  # so that squares cannot overflow
-        sd = float(values.std(ddof=1) * scale) if len(values) > 1 else np.nan
-        found.append(Segment(int(rows[start]), int(rows[stop]), float(values.mean() * scale), sd))
-    return tuple(found)
 
 
 def _intervals(
@@ -135,12 +104,11 @@ def _model_warnings(
             f"{remedy}."
         )
     if lone.size and len(changes) < posterior.n - 1:
-        listed = ", ".join(map(str, lone[:8])) + (", ..." if lone.size > 8 else "")
         found.append(
-            f"The MAP has one-point segments, at row {listed}: more likely outliers than lasting "
-            f"changes. {remedy}."
+            f"The MAP has one-point segments, at row {report.listed(lone)}: more likely outliers "
+            f"than lasting changes. Use {describing.AUTO}, which leaves outliers out."
         )
-    return found
+    return found + describing.misfits(posterior, changes)
 
 
 def rounding_warnings(posterior: Posterior, float64: bool) -> list[str]:
@@ -169,16 +137,19 @@ def assemble(
     """Turn indices of kept points into the user's rows, and add what follows from the answer."""
     position_probs = np.zeros(len(posterior.series))
     position_probs[posterior.rows[1:]] = point_probs[1 : posterior.n].clip(0, 1)
+    several, seasonal = posterior.series.shape[1] > 1, getattr(posterior.score, "period", None)
     return Fit(
         k=k,
         probs=probs,
         map=posterior.rows[changes],
         map_log_posterior=posterior(changes),
         position_probs=position_probs,
-        segments=_segments(posterior, changes),
         intervals=_intervals(posterior, changes, draws, weights),
         warnings=(*warnings, *_model_warnings(posterior, k, probs, changes)),
-        series=posterior.series,
+        series=posterior.series if several else posterior.series[:, 0],
+        season=posterior.series - posterior.cleaned if seasonal else None,
+        model=posterior.score.name,
+        **describing.described(posterior, changes),
         standardised=posterior.standardised,
         **details,
     )
@@ -186,8 +157,9 @@ def assemble(
 
 def by_rule(posterior: Posterior) -> Fit | None:
     """The answer for a series in which there is nothing to look for."""
-    if posterior.values.min() == posterior.values.max():
-        note = "All values are equal, so k = 0 by rule; nothing was sampled."
+    if (posterior.values == posterior.values[0]).all():
+        but = " but the outliers" if posterior.n < np.isfinite(posterior.series[:, 0]).sum() else ""
+        note = f"All values{but} are equal, so k = 0 by rule; nothing was sampled."
     elif posterior.kmax == 0:
         note = "kmax or the minimum segment length allows no change, so k = 0; nothing was sampled."
     else:

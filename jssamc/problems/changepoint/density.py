@@ -40,6 +40,7 @@ class Params:
     """
 
     prefix_sums: tuple[tuple[Any, ...], ...]
+    start_sums: tuple[tuple[Any, ...], ...]  # empty if they are the prefix sums
     by_length: tuple[Any, ...]
     log_prior: Any
     rate: Any
@@ -89,8 +90,10 @@ def make_params(
     slots[:, : posterior.n] = 1 + np.floor((per_point - 1) * posterior.n * shares)
     owner = np.repeat(np.arange(slots.size, dtype=np.int32) % size, slots.ravel())
     log_prior = np.cumsum([0] + [posterior.log_odds(k) for k in range(capacity)])
+    own_starts = posterior.start_sums is not posterior.prefix_sums
     params = Params(
         prefix_sums=tuple(map(table, posterior.prefix_sums)),
+        start_sums=tuple(map(table, posterior.start_sums)) if own_starts else (),
         by_length=table(posterior.length_table),
         log_prior=(log_prior - log_prior[kmin]).astype(dtype),
         rate=np.asarray(posterior.rate, dtype),
@@ -120,7 +123,8 @@ def _lookup(table: tuple[Any, ...], index: Any) -> Any:
 
 def _scores(params: Params, start: Any, stop: Any) -> Any:
     """Of the segments [start, stop), each in O(1); 0 for an empty one."""
-    sums = [_lookup(table, stop) - _lookup(table, start) for table in params.prefix_sums]
+    tables = zip(params.start_sums or params.prefix_sums, params.prefix_sums, strict=True)
+    sums = [_lookup(after, stop) - _lookup(before, start) for before, after in tables]
     length = jnp.maximum(stop - start, 1)
     tabulated = _lookup(params.by_length, length)
     size = Wide.of(length) if isinstance(tabulated, Wide) else length.astype(tabulated.dtype)

@@ -163,7 +163,7 @@ def fit(
     target.check_moves(moves)
     num_chains = whole_number("num_chains", num_chains, 1)
     if num_steps is not None:
-        num_steps = whole_number("num_steps", num_steps, 1)
+        num_steps = whole_number("num_steps", num_steps, 1, 10**11)
     elif method != "adaptive":
         num_steps = _PAPER_STEPS
     posterior = Posterior(

@@ -79,6 +79,7 @@ class Plan:
 
 def first_plan(posterior: Posterior) -> Plan:
     """A range around the modes that a greedy search finds."""
+    search.refuse_beyond_limit(posterior.kmax if posterior.kmax_given else 0)
     evidence = aiming.local_evidence(posterior)
     modes = search.greedy_modes(posterior, evidence)
     fewest, most = min(modes, key=len), max(map(len, modes))

@@ -1,36 +1,47 @@
 """A fit as a figure."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .report import checked_labels, printable, shown_range
-
-if TYPE_CHECKING:
-    from .answer import Fit
+from .record import Record
+from .report import checked_labels, column_names, printable, shown_range
 
 _DATA, _ESTIMATE, _SEGMENT = "#8a939c", "#1f6fb2", "#d1541c"
 
 
-def _draw_series(axes: Any, fit: "Fit") -> None:
-    if len(fit.series) <= 5000:
-        axes.plot(fit.series, ".", color=_DATA, markersize=3)
+def _text(label: Any) -> str:
+    """An escaped dollar sign stays text; two bare ones would start a formula."""
+    return printable(label, 20).replace("$", r"\$")
+
+
+def _draw_series(axes: Any, fit: Record, column: int) -> None:
+    series, wild = fit.columns[column].copy(), list(fit.outliers)
+    series[wild] = np.nan
+    if len(series) <= 5000:
+        axes.plot(series, ".", color=_DATA, markersize=3)
     else:  # the envelope of each pixel's worth of points
-        starts = np.linspace(0, len(fit.series), 2500, endpoint=False).astype(int)
-        low, high = np.fmin.reduceat(fit.series, starts), np.fmax.reduceat(fit.series, starts)
+        starts = np.linspace(0, len(series), 2500, endpoint=False).astype(int)
+        low, high = np.fmin.reduceat(series, starts), np.fmax.reduceat(series, starts)
         axes.fill_between(starts, low, high, color=_DATA, alpha=0.6, linewidth=0)
-    for start, stop, mean, sd in fit.segments:
-        span = [start - 0.5, stop - 0.5]
-        axes.plot(span, [mean, mean], color=_SEGMENT, linewidth=2)
-        axes.fill_between(span, mean - sd, mean + sd, color=_SEGMENT, alpha=0.15, linewidth=0)
-    axes.set_title("The series, with the mean and SD of each MAP segment", loc="left")
+    for start, stop, _, level, slope, sd in fit.lines[column :: len(fit.columns)]:
+        span = np.array([start - 0.5, stop - 0.5])
+        ends = level + slope * (span - start)
+        axes.plot(span, ends, color=_SEGMENT, linewidth=2)
+        axes.fill_between(span, ends - sd, ends + sd, color=_SEGMENT, alpha=0.15, linewidth=0)
+        if fit.season is not None and len(series) <= 5000:
+            seasonal = level + slope * np.arange(stop - start) + fit.season[start:stop, column]
+            axes.plot(np.arange(start, stop), seasonal, color=_SEGMENT, linewidth=0.5)
+    if wild:  # those off the scale are drawn at its edge, so that the rest can be seen
+        heights = fit.columns[column, wild].clip(*axes.get_ylim())
+        axes.plot(wild, heights, "kx", markersize=4, clip_on=False, scaley=False)
     axes.tick_params(labelbottom=False)
 
 
-def _draw_positions(axes: Any, fit: "Fit", exact: "Fit | None") -> None:
+def _draw_positions(axes: Any, fit: Record, exact: Record | None) -> None:
     rows = np.flatnonzero(fit.position_probs > 1e-3)
     axes.vlines(rows, 0, fit.position_probs[rows], color=_ESTIMATE, linewidth=1.5)
     if exact is not None:
@@ -41,7 +52,7 @@ def _draw_positions(axes: Any, fit: "Fit", exact: "Fit | None") -> None:
     axes.set_title("Probability that a segment starts here", loc="left")
 
 
-def _draw_counts(axes: Any, fit: "Fit", exact: "Fit | None") -> None:
+def _draw_counts(axes: Any, fit: Record, exact: Record | None) -> None:
     part = shown_range(fit)
     errors = 2 * np.nan_to_num(fit.stderr[part], posinf=0) if fit.num_chains else None
     axes.bar(fit.k[part], fit.probs[part], yerr=errors, color=_ESTIMATE, label=fit.method)
@@ -54,17 +65,24 @@ def _draw_counts(axes: Any, fit: "Fit", exact: "Fit | None") -> None:
     axes.set_title("P(k)" if fit.converged else "P(k): not converged", loc="left")
 
 
-def figure(fit: "Fit", labels: Sequence[Any] | None, exact: "Fit | None") -> Figure:
-    names = checked_labels(fit, labels)
+def figure(
+    fit: Record, labels: Sequence[Any] | None, exact: Record | None, names: Sequence[str] | None
+) -> Figure:
+    rows, titles = checked_labels(fit, labels), column_names(fit, names)
 
     def tick(row: float, _: Any) -> str:
-        # An escaped dollar sign stays text; two bare ones would start a formula.
-        return printable(names[int(row)], 20).replace("$", r"\$") if 0 <= row < len(names) else ""
+        return _text(rows[int(row)]) if 0 <= row < len(rows) else ""
 
-    drawing = Figure(figsize=(11, 5), dpi=110, layout="constrained")
-    panels = drawing.subplot_mosaic("sk;pk", width_ratios=[3.2, 1], height_ratios=[2, 1])
-    panels["s"].sharex(panels["p"])
-    _draw_series(panels["s"], fit)
+    drawing = Figure(figsize=(11, 3.5 + 1.5 * len(titles)), dpi=110, layout="constrained")
+    layout: Any = [[i, "k"] for i in (*range(len(titles)), "p")]
+    heights = [2] * len(titles) + [1]
+    panels = drawing.subplot_mosaic(layout, width_ratios=[3.2, 1], height_ratios=heights)
+    for column, title in enumerate(titles):
+        panels[column].sharex(panels["p"])
+        _draw_series(panels[column], fit, column)
+        panels[column].set_ylabel(_text(title) if names else "")
+    crosses = "; crosses are outliers" if fit.outliers else ""
+    panels[0].set_title(f"The series, with the fit and SD of each MAP segment{crosses}", loc="left")
     _draw_positions(panels["p"], fit, exact)
     _draw_counts(panels["k"], fit, exact)
     panels["p"].xaxis.set_major_locator(MaxNLocator(6, integer=True))

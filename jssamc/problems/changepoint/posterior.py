@@ -9,7 +9,7 @@ import numpy as np
 
 from .._shared import whole_number
 from .scores import Gaussian, Score, require_positive
-from .series import checked, standardised
+from .series import checked, magnitude, standardised
 from .wide import Maths, Wide
 
 SHORT = 30  # up to this many points, the flat prior often has a second mode at k = n - 1
@@ -44,17 +44,22 @@ class Posterior:
         require_positive(rate=rate)
         if not 1e-12 <= rate <= 1e12:
             raise ValueError(f"rate (lambda) must lie between 1e-12 and 1e12, but is {rate}.")
-        self.series = checked(series, drop_missing)
-        self.rows = np.flatnonzero(np.isfinite(self.series))
-        self.values = self.series[self.rows]
+        self.series = checked(series, drop_missing, score.several_columns)
+        unit = magnitude(self.series)
+        self.cleaned = score.cleaned(self.series / unit) * unit
+        self.rows = np.flatnonzero(np.isfinite(self.cleaned[:, 0]))
+        self.values = self.cleaned[self.rows]
         self.n = len(self.values)
         self.rate = rate
         self.min_length = whole_number("min_length", min_length, 1)
         self._set_range(kmin, kmax)
         self.standardised = score.standardise and not raw
-        points = standardised(self.values) if self.standardised else self.values
+        points = self.values
+        if self.standardised:
+            points = np.column_stack([standardised(column) for column in points.T])
+        points = points if score.several_columns else points[:, 0]
         self.score = score.for_series(points)
-        self.prefix_sums = self._prefix_sums(points)
+        self._sum_up(points)
         self.by_length = np.append(0.0, self.score.by_length(np.arange(1.0, self.n + 1)))
         if not np.isfinite(self.segments(np.array([0]), np.array([self.n]))).all():
             raise ValueError(f"{self.score!r} gives the whole series a score that is not finite.")
@@ -78,10 +83,12 @@ class Posterior:
             )
         self.kmax = min(self.kmax, self.most_changes)
 
-    def _prefix_sums(self, points: np.ndarray) -> list[np.ndarray]:
+    def _sum_up(self, points: np.ndarray) -> None:
+        """A segment's sums are `prefix_sums` at its stop, less `start_sums` at its start."""
         with np.errstate(over="ignore"):
-            statistics = [np.asarray(s, np.float64) for s in self.score.statistics(points)]
-        if not statistics or any(s.shape != points.shape for s in statistics):
+            terms, opening = self.score.terms(points, self.rows)
+            statistics = [np.asarray(s, np.float64) for s in terms]
+        if not statistics or any(s.shape != (self.n,) for s in statistics):
             raise ValueError(
                 f"statistics(series) must return a tuple of arrays of shape {points.shape}."
             )
@@ -90,13 +97,19 @@ class Posterior:
                 "The sums over this series are too large to score, or not finite. Rescale the "
                 "series, or let it be standardised."
             )
-        return [np.append(0, np.cumsum(s, dtype=np.longdouble)).astype(float) for s in statistics]
+        sums = [np.append(0, np.cumsum(s, dtype=np.longdouble)).astype(float) for s in statistics]
+        self.prefix_sums = self.start_sums = sums
+        if opening:
+            self.start_sums = [np.append(s[1:] - o, 0) for s, o in zip(sums, opening, strict=True)]
+
+    def _sums(self, start: Any, stop: Any, narrow: Any = np.asarray) -> list[Any]:
+        tables = zip(self.start_sums, self.prefix_sums, strict=True)
+        return [narrow(after[stop]) - narrow(before[start]) for before, after in tables]
 
     def segments(self, start: Any, stop: Any) -> np.ndarray:
         """The scores of the segments [start, stop); -inf for those that are too short."""
         length = np.maximum(stop - start, 1)
-        sums = [prefix[stop] - prefix[start] for prefix in self.prefix_sums]
-        scores = self.score.log_marginal(sums, length.astype(float), _NUMPY)
+        scores = self.score.log_marginal(self._sums(start, stop), length.astype(float), _NUMPY)
         return np.where(stop - start >= self.min_length, scores + self.by_length[length], -np.inf)
 
     def log_prior(self, k: int) -> float:
@@ -126,7 +139,7 @@ class Posterior:
         start = rng.integers(0, self.n - length + 1)
         stop = start + length
         narrow = Wide.of if wide else np.float32
-        sums = [narrow(prefix[stop]) - narrow(prefix[start]) for prefix in self.prefix_sums]
+        sums = self._sums(start, stop, narrow)
         with np.errstate(all="ignore"):
             got = self.score.log_marginal(sums, narrow(length.astype(float)), _NUMPY)
             got = got + narrow(self.length_table[length])

@@ -1,12 +1,13 @@
-"""A fit as text."""
+"""A fit as text, and as a CSV file."""
 
+import csv
+import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .answer import Fit
+from .record import Record
 
 SHOWN = 1e-4  # smaller values of P(k) are left out of the ends of tables and plots
 
@@ -17,7 +18,7 @@ def printable(text: Any, width: int = 40) -> str:
     return shown if len(shown) <= width else shown[: width - 3] + "..."
 
 
-def checked_labels(fit: "Fit", labels: Sequence[Any] | None) -> Sequence[Any]:
+def checked_labels(fit: Record, labels: Sequence[Any] | None) -> Sequence[Any]:
     if labels is None:
         return range(len(fit.series))
     if len(labels) != len(fit.series):
@@ -27,7 +28,17 @@ def checked_labels(fit: "Fit", labels: Sequence[Any] | None) -> Sequence[Any]:
     return list(labels)  # a pandas Series would otherwise be indexed by its own index
 
 
-def shown_range(fit: "Fit") -> slice:
+def column_names(fit: Record, names: Sequence[str] | None) -> Sequence[str]:
+    if names is not None and len(names) != len(fit.columns):
+        raise ValueError(f"Got {len(names)} names for {len(fit.columns)} columns. Give one each.")
+    return [str(i) for i in range(len(fit.columns))] if names is None else list(names)
+
+
+def listed(rows: Any) -> str:
+    return ", ".join(map(str, rows[:8])) + (", ..." if len(rows) > 8 else "")
+
+
+def shown_range(fit: Record) -> slice:
     if len(fit.k) <= 12:
         return slice(None)
     notable = np.flatnonzero(fit.probs >= min(SHOWN, fit.probs.max()))
@@ -47,7 +58,7 @@ def _probability(value: float) -> str:
     return f"{value:.4f}" if value >= 1e-3 or value == 0 else _number(value, 2)
 
 
-def _k_table(fit: "Fit") -> list[str]:
+def _k_table(fit: Record) -> list[str]:
     part = shown_range(fit)
     rows = [("k", "P(k)", "+/-", "")]
     for k, p, error in zip(fit.k[part], fit.probs[part], fit.stderr[part], strict=True):
@@ -56,34 +67,81 @@ def _k_table(fit: "Fit") -> list[str]:
     return table(rows if fit.num_chains else [(k, p, bar) for k, p, _, bar in rows])
 
 
-def _change_table(fit: "Fit", labels: Sequence[Any], named: bool) -> list[str]:
-    rows = [("row", "label", "95% interval", "probability")]
-    for row, low, high, probability in fit.intervals:
+def _filled(rows: Sequence[Sequence[str]], without: set[str]) -> list[str]:
+    """A table without the columns of these headings."""
+    return table(
+        [[c for c, h in zip(row, rows[0], strict=True) if h not in without] for row in rows]
+    )
+
+
+def _change_rows(fit: Record, labels: Sequence[Any], names: Sequence[str]) -> list[Sequence[str]]:
+    rows: list[Sequence[str]] = [
+        ("row", "label", "95% interval", "probability", "column", "kind", "size")
+    ]
+    intervals = {interval.row: interval for interval in fit.intervals}
+    for change in fit.changes:
+        row, low, high, probability = intervals[change.row]
         span = f"{printable(labels[low])} to {printable(labels[high])}"
-        rows.append((str(row), printable(labels[row]), span, f"{probability:.2f}"))
-    return table(rows if named else [(row[0], *row[2:]) for row in rows])
+        size = f"{change.size:+.4g}" + (" a row" if change.kind == "slope" else "")
+        where = str(row), printable(labels[row]), span, f"{probability:.2f}"
+        rows.append((*where, printable(names[change.column]), change.kind, size))
+    return rows
 
 
-def summary(fit: "Fit", labels: Sequence[Any] | None) -> str:
-    names = checked_labels(fit, labels)
-    kept = int(np.isfinite(fit.series).sum())
+def _segment_rows(fit: Record, labels: Sequence[Any], names: Sequence[str]) -> list[Sequence[str]]:
+    rows: list[Sequence[str]] = [("from", "to", "column", "mean", "starts at", "slope", "SD")]
+    for start, stop, column, level, slope, spread in fit.lines:
+        where = map(printable, (labels[start], labels[stop - 1], names[column]))
+        rows.append((*where, _number(level), _number(level), _number(slope, 4), _number(spread, 4)))
+    return rows
+
+
+def summary(fit: Record, labels: Sequence[Any] | None, names: Sequence[str] | None) -> str:
+    unused = {"starts at", "slope"} if not any(line.slope for line in fit.lines) else {"mean"}
+    unused |= {"label"} if labels is None else set()
+    unused |= {"column"} if len(fit.columns) == 1 else set()
+    labels, names = checked_labels(fit, labels), column_names(fit, names)
+    kept = int(np.isfinite(fit.columns[0]).sum())
     dropped = f" ({len(fit.series) - kept:,} missing left out)" if kept < len(fit.series) else ""
     scale = "standardised to mean 0 and SD 1" if fit.standardised else "not standardised"
     how = f"Method: {fit.method}, k = {fit.k[0]} to {fit.k[-1]}"
     if fit.num_chains:
         verdict = "converged" if fit.converged else "NOT CONVERGED"
         how += f", {fit.num_chains} chains of {fit.num_steps:,} steps: {verdict}"
-    lines = [f"{kept:,} points{dropped}, {scale}.", how + ".", ""]
-    lines += [f"Number of changes (most probable: k = {fit.k[fit.probs.argmax()]})"]
+    lines = [f"{kept:,} points{dropped}, {scale}.", f"Model: {fit.model}. {fit.reason}".strip()]
+    if fit.outliers:
+        lines += [f"Outliers left out: {len(fit.outliers):,}, at row {listed(fit.outliers)}."]
+    lines += [how + ".", "", f"Number of changes (most probable: k = {fit.k[fit.probs.argmax()]})"]
     lines += [*_k_table(fit), ""]
     lines += [f"MAP change points: {fit.map.tolist()} (log posterior {fit.map_log_posterior:.2f})"]
-    if fit.intervals:
-        lines += _change_table(fit, names, labels is not None)
-    segments = [("from", "to", "mean", "SD")] + [
-        (printable(names[start]), printable(names[stop - 1]), _number(mean), _number(sd, 4))
-        for start, stop, mean, sd in fit.segments
-    ]
-    lines += ["", "Segments", *table(segments)]
+    if fit.changes:
+        lines += _filled(_change_rows(fit, labels, names), unused)
+    lines += ["", "Segments", *_filled(_segment_rows(fit, labels, names), unused)]
     if fit.warnings:
         lines += ["", *(f"Warning: {warning}" for warning in fit.warnings)]
     return "\n".join(lines)
+
+
+def _as_text(label: Any) -> str:
+    """An apostrophe stops a spreadsheet from running a label as a formula."""
+    text = str(label)
+    formula = re.match(r"\s*[-+=@]|[\t\r]", text) and not re.fullmatch(r"[-+][\d.]+", text)
+    return "'" + text if formula else text
+
+
+def write_segments(
+    fit: Record, path: Any, labels: Sequence[Any] | None, names: Sequence[str] | None
+) -> None:
+    labels, names = checked_labels(fit, labels), column_names(fit, names)
+    changes = {(change.row, change.column): change[2:4] for change in fit.changes}
+    probabilities = {interval.row: interval.probability for interval in fit.intervals}
+    heading = "start stop from to column level slope spread change_kind change_size probability"
+    rows: list[Sequence[Any]] = [heading.split()]
+    for start, stop, column, *numbers in fit.lines:
+        texts = map(_as_text, (labels[start], labels[stop - 1], names[column]))
+        cells = *numbers, *changes.get((start, column), ("", "")), probabilities.get(start, "")
+        rows.append((start, stop, *texts, *("" if cell != cell else cell for cell in cells)))
+    # Excel needs the byte-order mark to read anything but ASCII.
+    encoding = "utf-8" if str(rows).isascii() else "utf-8-sig"
+    with open(path, "w", newline="", encoding=encoding) as file:
+        csv.writer(file).writerows(rows)

@@ -20,6 +20,13 @@ class Score:
     standardise: ClassVar[bool] = False
     """Whether the series is brought to mean 0 and SD 1 first, unless `raw=True`."""
 
+    several_columns: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        """What the report calls the model."""
+        return type(self).__name__
+
     def statistics(self, series: np.ndarray) -> Sequence[np.ndarray]:
         """Arrays with a value for each point. Their sums over a segment determine its score."""
         raise NotImplementedError(f"{type(self).__name__} must define statistics(series).")
@@ -41,6 +48,16 @@ class Score:
         """The place to check the series, or to fill in defaults that depend on it."""
         return self
 
+    def cleaned(self, series: np.ndarray) -> np.ndarray:
+        """The columns to be scored, with NaN in the rows that are to be left out."""
+        return series
+
+    def terms(
+        self, series: np.ndarray, rows: np.ndarray
+    ) -> tuple[Sequence[np.ndarray], Sequence[np.ndarray]]:
+        """The statistics and, if they differ, those of a point that opens a segment."""
+        return self.statistics(series), ()
+
 
 def require_positive(**values: float | None) -> None:
     for name, value in values.items():
@@ -48,13 +65,13 @@ def require_positive(**values: float | None) -> None:
             raise ValueError(f"{name} must be a positive, finite number, but is {value}.")
 
 
-def _variance_terms(shape: np.ndarray, alpha: float, beta: float) -> np.ndarray:
-    """What integrating out an inverse-gamma variance leaves, apart from `_scatter_term`."""
+def variance_terms(shape: np.ndarray, alpha: float, beta: float) -> np.ndarray:
+    """What integrating out an inverse-gamma variance leaves, apart from `scatter_term`."""
     prior = alpha * math.log(beta) - math.lgamma(alpha)
     return prior + Maths(np).gammaln(shape) - shape * np.log(shape)
 
 
-def _scatter_term(shape: Any, scatter: Any, beta: float, xp: Any) -> Any:
+def scatter_term(shape: Any, scatter: Any, beta: float, xp: Any) -> Any:
     # Dividing by the shape keeps the logarithm, and so its rounding error, small.
     return -shape * xp.log((xp.maximum(scatter, 0.0) * 0.5 + beta) / shape)
 
@@ -65,6 +82,7 @@ class Gaussian(Score):
 
     alpha: float = 0.05
     beta: float = 0.05
+    name: ClassVar[str] = "flat"
     standardise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -77,11 +95,11 @@ class Gaussian(Score):
     def log_marginal(self, sums: Sequence[Any], length: Any, xp: Any) -> Any:
         total, squares = sums
         shape = (length - 1) * 0.5 + self.alpha
-        return _scatter_term(shape, squares - total * total / length, self.beta, xp)
+        return scatter_term(shape, squares - total * total / length, self.beta, xp)
 
     def by_length(self, length: np.ndarray) -> np.ndarray:
         shape = (length - 1) / 2 + self.alpha
-        return _variance_terms(shape, self.alpha, self.beta) + np.log(2 * np.pi / length) / 2
+        return variance_terms(shape, self.alpha, self.beta) + np.log(2 * np.pi / length) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +110,7 @@ class NormalInverseGamma(Score):
     beta: float = 0.5
     mean: float = 0.0
     weight: float = 0.1
+    name: ClassVar[str] = "nig"
     standardise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -105,11 +124,11 @@ class NormalInverseGamma(Score):
     def log_marginal(self, sums: Sequence[Any], length: Any, xp: Any) -> Any:
         total, squares = sums
         scatter = squares - total * total / (length + self.weight)
-        return _scatter_term(length * 0.5 + self.alpha, scatter, self.beta, xp)
+        return scatter_term(length * 0.5 + self.alpha, scatter, self.beta, xp)
 
     def by_length(self, length: np.ndarray) -> np.ndarray:
         shrinkage = np.log(self.weight / (length + self.weight)) / 2
-        return _variance_terms(length / 2 + self.alpha, self.alpha, self.beta) + shrinkage
+        return variance_terms(length / 2 + self.alpha, self.alpha, self.beta) + shrinkage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +140,7 @@ class Poisson(Score):
 
     alpha: float = 1.0
     beta: float | None = None
+    name: ClassVar[str] = "poisson"
 
     def __post_init__(self) -> None:
         require_positive(alpha=self.alpha, beta=self.beta)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MAX_POINTS = 2_000_000
+MAX_COLUMNS = 20
 
 # Section 4: where each segment ends, its mean, and its standard deviation.
 _PAPER_SEGMENTS = (
@@ -33,8 +34,8 @@ def simulate(seed: int = 0) -> Simulated:
     return Simulated(rng.normal(np.repeat(means, lengths), np.repeat(sds, lengths)), ends[:-1])
 
 
-def checked(series: Any, drop_missing: bool) -> np.ndarray:
-    """The series as a float64 vector, with NaN for each value that is to be dropped."""
+def checked(series: Any, drop_missing: bool, several_columns: bool) -> np.ndarray:
+    """The series in float64, a column for each variable, with NaN in the rows to be dropped."""
     if np.iscomplexobj(series):
         raise TypeError("The series is complex. Pass its real part, or its modulus.")
     try:
@@ -43,34 +44,41 @@ def checked(series: Any, drop_missing: bool) -> np.ndarray:
         values = np.ma.filled(np.ma.asarray(series, dtype=np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(f"The series must be a sequence of numbers: {error}") from None
-    if values.ndim == 2 and 1 in values.shape:
-        values = values.ravel()
-    if values.ndim != 1:
-        raise ValueError(f"The series must be one column of numbers, but has shape {values.shape}.")
+    if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
+        values = values.reshape(-1, 1)
+    if values.ndim != 2 or not 1 <= values.shape[1] <= (MAX_COLUMNS if several_columns else 1):
+        raise ValueError(
+            f"The series has shape {values.shape}, but must be one column of numbers, or up to "
+            f"{MAX_COLUMNS} columns for the models auto, level and line (`Regression`)."
+        )
     if values.size > MAX_POINTS:
         raise ValueError(
             f"The series has {values.size:,} points, and the limit is {MAX_POINTS:,}. "
             "Average neighbouring points, or split the series."
         )
-    finite = np.isfinite(values)
+    finite = np.asarray(np.isfinite(values).all(axis=1))
     if not drop_missing and not finite.all():
         row = int(np.argmin(finite))
         raise ValueError(
-            f"The series has {values[row]} at row {row} (counted from 0), and "
+            f"The series has {values[row].squeeze()} at row {row} (counted from 0), and "
             f"{np.sum(~finite)} missing or infinite values in all. Pass drop_missing=True to "
             "leave them out; the other rows keep their numbers."
         )
     if finite.sum() < 2:
         found = "only one value" if finite.any() else "no values"
         raise ValueError(f"The series has {found}. A change point needs at least two.")
-    return np.where(finite, values, np.nan)
+    return np.where(finite[:, None], values, np.nan)
+
+
+def magnitude(values: np.ndarray) -> np.ndarray:
+    """A power of two for each column. Dividing by it is exact, and keeps squares in range."""
+    return 2.0 ** (np.frexp(np.nanmax(np.abs(values), axis=0))[1] - 1)
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
     """Mean 0 and SD 1 (with n - 1). A constant series becomes zeros."""
     if values.min() == values.max():
         return np.zeros_like(values)
-    # Scaling by a power of two is exact, and keeps the squares of 1e200 or 1e-200 in range.
-    scaled = np.ldexp(values, -np.frexp(np.abs(values).max())[1])
+    scaled = values / magnitude(values)
     centred = scaled - scaled.mean()
     return centred / centred.std(ddof=1)

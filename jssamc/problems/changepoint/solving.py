@@ -10,6 +10,7 @@ from .posterior import Posterior
 from .scores import Score
 
 _MAX_WORK = 1e10  # of (kmax + 10) n^2; scoring a segment costs about as much as ten values of k
+_QUICK = 2e9  # about 15 s
 _NEGLIGIBLE = -14.0  # the log probability at which a range of k that we chose may end
 _DRAWS = 4000
 
@@ -32,12 +33,18 @@ def _first_kmax(posterior: Posterior) -> int:
     return min(k + k // 4 + 12, posterior.kmax)
 
 
+def is_quick(posterior: Posterior) -> bool:
+    """Whether the recursion would finish before the sampler had compiled and run."""
+    scoring, pairs = 5 * len(posterior.prefix_sums), posterior.n**2
+    return scoring * pairs < _QUICK and (_first_kmax(posterior) + scoring) * pairs < _QUICK
+
+
 def solve(posterior: Posterior) -> Fit:
     kmax = _first_kmax(posterior)
     while True:
         ahead = _forward(posterior, kmax)
         log_probs = ahead[1:, -1] + recursion.log_priors(posterior, kmax)
-        log_probs -= recursion.log_sum_exp(log_probs)
+        log_probs -= np.logaddexp.reduce(log_probs)
         if kmax == posterior.kmax or log_probs[-1] < _NEGLIGIBLE:
             break
         kmax = min(2 * kmax, posterior.kmax)

@@ -1,0 +1,170 @@
+"""The models for real series, and the choice among them. Nothing here is sampled."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+from jssamc.problems import changepoint
+from jssamc.problems.changepoint import Regression, choosing, density, recursion
+from jssamc.problems.changepoint.posterior import Posterior
+
+KEY = jax.random.key(0)
+ROWS = np.arange(200)
+NOISE, OTHER = np.random.default_rng(0).normal(size=(2, 200))
+LATE = ROWS >= 120
+SERIES = {
+    "level": NOISE,
+    "line": NOISE + 0.05 * ROWS,
+    "level + AR": signal.lfilter([0.6], [1, -0.8], NOISE),
+    "level + season(12)": NOISE + 5 * (ROWS % 12 == 3) + 2 * np.sin(ROWS * np.pi / 6),
+    "level + season(17.": NOISE + 3 * np.sin(2 * np.pi * ROWS / 17.4),
+}
+
+
+def auto(series, **options):
+    return changepoint.auto(KEY, series, **options)
+
+
+def sample(name):
+    return np.loadtxt(Path(__file__).parent / "samples" / f"{name}.csv", skiprows=1)
+
+
+@pytest.mark.parametrize("slope", [False, True])
+@pytest.mark.parametrize("rho", [0.0, 0.7])
+def test_score_is_the_student_density_of_its_model(slope, rho):
+    series = np.column_stack([NOISE + 0.1 * ROWS, OTHER])[:30]
+    series[[8, 9, 14]] = np.nan
+    score = Regression(slope=slope, autocorrelation=rho)
+    posterior = Posterior(series, score=score, raw=True, drop_missing=True)
+    rows, values = posterior.rows[5:20], (posterior.values - posterior.values.mean(axis=0))[5:20]
+    noise = rho ** np.abs(np.subtract.outer(range(15), range(15))) / (1 - rho**2)
+    weights = np.linalg.solve(noise, np.ones(15))
+    times, wanted = rows - weights @ rows / weights.sum(), 15 * np.log(2 * np.pi)
+    for column, (whole, variance, _) in zip(values.T, posterior.score._scales, strict=True):
+        shape = variance * noise + whole * (1 + slope * np.outer(times, times) * 4 / 15**2)
+        wanted += stats.multivariate_t(np.zeros(15), shape, df=8).logpdf(column)
+    assert posterior.segments(np.int64(5), np.int64(20)) == pytest.approx(wanted, abs=1e-4)
+
+
+def test_evidence_is_the_sum_over_segmentations():
+    posterior = Posterior(NOISE[:70] + 2 * LATE[90:160], score=Regression(), min_length=3)
+    by_k = recursion.forward(posterior, 22)[1:, -1] + np.arange(23) * posterior.log_odds(0)
+    got = recursion.log_total(posterior, np.arange(1, 70))
+    assert got == pytest.approx(np.logaddexp.reduce(by_k))
+
+
+@pytest.mark.parametrize("model", SERIES)
+def test_finds_the_model_and_only_a_true_change(model):
+    fit = auto(SERIES[model])
+    assert fit.model.startswith(model) and fit.model in fit.reason
+    assert (fit.map.size, fit.method, fit.warnings) == (0, "exact", ())
+    assert sum(fit.models.values()) == pytest.approx(1)
+    (change,) = auto(SERIES[model] + 5 * LATE).changes
+    assert (change.row, change.kind) == (120, "level")
+    assert change.size == pytest.approx(5, abs=1)
+
+
+def test_heavy_tails_are_seldom_changes():
+    score, draws = (
+        Regression(slope=False, outliers=True),
+        np.random.default_rng(1).standard_t(3, (10, 200)),
+    )
+    assert sum(changepoint.exact(z, score=score, min_length=3).map.size > 0 for z in draws) <= 1
+    assert sum(changepoint.exact(z).map.size > 0 for z in draws) > 3
+
+
+@pytest.mark.parametrize(
+    ("series", "kind", "size"),
+    [(NOISE + 0.2 * (ROWS - 120) * LATE, "slope", 0.2), (NOISE * (1 + 3 * LATE), "spread", 3)],
+)
+def test_kind_and_size_are_in_the_series_units(series, kind, size):
+    fit = auto(1e6 + 1e-3 * series)
+    (change,), (interval,) = fit.changes, fit.intervals
+    assert change.kind == kind and interval.low <= 120 <= interval.high < interval.low + 40
+    assert change.size == pytest.approx(1e-3 * size, rel=0.25)
+
+
+def test_a_gap_in_a_trend_or_a_season_is_no_change():
+    series = np.where((ROWS < 70) | (ROWS > 86), SERIES["level + season(12)"] + ROWS, np.nan)
+    fit = auto(series, drop_missing=True)
+    assert (fit.model, fit.map.size) == ("line + season(12)", 0)
+    assert fit.lines[0].slope == pytest.approx(1, abs=0.01)
+
+
+def test_columns_pool_their_evidence():
+    columns = np.random.default_rng(2).normal(size=(200, 6)) + 0.7 * LATE[:, None]
+    fit = auto(columns * 10.0 ** np.arange(6))
+    assert len(fit.map) == 1 and abs(fit.map[0] - 120) <= 3
+    assert fit.changes[5].level == pytest.approx(0.7e5, rel=0.6)
+    assert len(fit.plot(names=list("abcdef")).axes) == 8
+
+
+def test_a_wandering_series_shows_only_large_changes():
+    fit = auto(np.cumsum(np.cumsum(NOISE)) / 1000 + 20 * LATE)
+    assert "wanders" in fit.reason and "floor" in fit.model
+    assert fit.map.tolist() == [120]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "outliers"), [("sentinel", [101], (30,)), ("big_step", [101, 200], ())]
+)
+def test_what_is_huge_hides_nothing(name, changes, outliers):
+    fit = auto(sample(name))
+    assert (fit.map.tolist(), fit.outliers) == (changes, outliers)
+    assert "--model auto" in changepoint.exact(sample(name)).warnings[0]
+
+
+def test_the_demos_changes_are_found_even_among_few_candidates():
+    series, truth = changepoint.simulate(0)
+    assert len(series) > choosing._CANDIDATES
+    assert np.abs(auto(series).map - truth).max() <= 5
+
+
+@pytest.mark.parametrize(
+    ("series", "cause"),
+    [
+        (NOISE.cumsum(), "correlated"),
+        (SERIES["line"], "slope"),
+        (NOISE + 500 * LATE, "below what its prior expects"),
+    ],
+)
+def test_the_default_model_says_when_it_does_not_fit(series, cause):
+    assert cause in changepoint.exact(series).warnings[-1]
+    assert changepoint.exact(NOISE + 3 * LATE).warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("series", "changes"),
+    [
+        ([1, 2], []),
+        ([5.0] * 30, []),
+        (np.arange(50), []),
+        (np.repeat([0, 1], 20), [20]),
+        (np.repeat([3, 9, 4], 20), [20, 40]),
+        (np.arange(60) % 4, []),
+        (np.insert(np.zeros(40), 9, 7), []),
+        (NOISE > 1.5, []),
+        (np.round(NOISE / 2), []),
+        (1e300 * (NOISE + 5 * LATE), [120]),
+        (np.column_stack([NOISE + 5 * LATE, np.ones(200)]), [120]),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_degenerate_series(series, changes):
+    fit = auto(series)
+    assert fit.map.tolist() == changes and fit.converged
+    assert "nan" not in fit.summary()
+
+
+def test_compiled_scores_of_a_long_series_are_right():
+    rng, score = np.random.default_rng(4), Regression(autocorrelation=0.5)
+    posterior = Posterior(rng.normal(np.arange(100_000) % 7000 / 100), score=score)
+    params = density.make_params(posterior, 0, 1, 3, np.ones((3, posterior.n)), 0)
+    a = rng.integers(0, 90_000, 200)
+    c, b = a + np.cumsum(np.rint(4000 ** rng.random((2, 200))).astype(int), axis=0)
+    wanted = posterior.segments(a, c) + posterior.segments(c, b) - posterior.segments(a, b)
+    got = jax.jit(jax.vmap(density.gain, (None, 0, 0)))(params, (a, b), (a, c, b))
+    np.testing.assert_allclose(got, wanted, atol=0.03, rtol=1e-5)
