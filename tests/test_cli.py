@@ -1,5 +1,6 @@
 """The command line. Sampling is tested in test_changepoint_fit.py; most runs here are exact."""
 
+import csv
 import io
 import json
 import os
@@ -56,6 +57,14 @@ def test_report_uses_the_files_labels(run, path):
             "--model nig --alpha 3 --prior-mean 1 --prior-weight 2",
             {"score": changepoint.NormalInverseGamma(alpha=3, mean=1, weight=2)},
         ),
+        (
+            "--model level --autocorrelation 0.4 --period 5 --outliers --floor 0.1",
+            {
+                "score": changepoint.Regression(
+                    slope=False, autocorrelation=0.4, period=5, outliers=True, floor=0.1
+                )
+            },
+        ),
     ],
 )
 def test_flags_reach_the_model(run, path, flags, options):
@@ -64,6 +73,33 @@ def test_flags_reach_the_model(run, path, flags, options):
     assert {"stderr", "converged", "warnings", "sampling_seconds"} <= answer.keys()
     assert (answer["k"], answer["map"]) == (wanted.k.tolist(), wanted.map.tolist())
     np.testing.assert_allclose(answer["probs"], wanted.probs)
+
+
+def test_auto_names_its_model_the_column_and_the_lines_left_out(run, path):
+    path.write_text("Title\n" + TEXT + f"Summe,{SERIES.sum():.2f}\n")
+    answer = strict_json(run(path, "--model", "auto", "--json")[1])
+    assert (answer["model"][:5], answer["column"], answer["skipped_lines"]) == (
+        "level",
+        "z",
+        [1, 73],
+    )
+    (change,) = answer["changes"]
+    assert (change["row"], change["kind"]) == (40, "level")
+    assert change["size"] == pytest.approx(SERIES[40:].mean() - SERIES[:40].mean())
+    out = run(path, "--model", "auto")[1]
+    assert out.startswith("Column 'z'") and "Line 73 left out: the sum" in out
+    assert f"{answer['model']} is the most probable" in out
+
+
+def test_segments_of_two_columns_keep_their_labels_as_text(run, path):
+    path.write_text("t,@a,b\n" + "".join(f"=A{i},{z},{-2 * z}\n" for i, z in enumerate(SERIES)))
+    flags = "--model", "auto", "--column", "@a", "--column", "b", "--segments"
+    assert "is the file to analyse" in run(path, *flags, path)[2]
+    out = path.with_name("out.csv")
+    assert run(path, *flags, out)[0] == 0
+    rows = list(csv.DictReader(out.read_text().splitlines()))
+    assert [(row["from"], row["column"]) for row in rows[2:]] == [("'=A40", "'@a"), ("'=A40", "b")]
+    assert float(rows[3]["change_size"]) == pytest.approx(-8, abs=1)
 
 
 def test_standard_input_with_a_missing_value(run, monkeypatch):
@@ -96,6 +132,16 @@ def test_plot_is_written(run, path):
         ("--prior-mean 1", "needs --model nig"),
         ("--model poisson", "needs counts"),
         ("--t0 5", "Leave it out for exact"),
+        ("--model auto --alpha 1", "needs --model flat or nig or poisson"),
+        ("--model auto --raw", "Leave out --raw"),
+        ("--period 12", "needs --model auto or level or line"),
+        ("--model auto --period 40", "half of the series' 70"),
+        ("--model line --autocorrelation 1", "between -1 and 1"),
+        ("--column 1 --column 2", "Several columns need --model auto"),
+        ("--encoding latin-99", "--encoding: 'latin-99' is not"),
+        ("--sheet Data", "is for .xlsx"),
+        ("--method adaptive --kmax 5000 --steps 1e15", "num_steps must be"),
+        ("--segments no/such/folder.csv", "no folder"),
         ("--plot no/such/folder.png", "no folder"),
         ("--plot out.doc", "must end in"),
     ],

@@ -1,9 +1,13 @@
 """Files as people have them give the clean file's series, or a message that names the cause."""
 
+import datetime
+from pathlib import Path
+
 import numpy as np
+import openpyxl
 import pytest
 
-from jssamc.cli import reading, table
+from jssamc.cli import source
 from jssamc.cli.reading import read_series
 
 VALUES = [1120.5, 963.25, -1210.0, 0.75, 8130.125]
@@ -53,6 +57,13 @@ LABELLED = {
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "total": CLEAN + "Total,9004.625\n",
+    "a total that is out of date": CLEAN + "Итого,9100\n",
+    "a total on top": CLEAN.replace("1871", "Total,9004.625\n1871"),
+    "a year for a title": "2024\n" + CLEAN,
+    "units": "year,flow\n" + lines("{},{} m³/s"),
+    "currency codes": "year,flow\n" + lines("{},EUR {}"),
+    "a station's number": "station,year,flow\n" + lines("7,{},{}"),
+    "dos end mark": CLEAN + "\x1a",
     "values first": "flow,year\n" + lines("{1},{0}"),
     "pandas series": ",0\n" + lines("{},{}"),
 }
@@ -92,6 +103,12 @@ def test_single_column(read, content):
         ("t,a,b\n1,5,3\n2,1,9\n3,4,2\n", "'a', 'b'. Choose one with --column"),
         ("3,5\n1,25\n7,5\n", "decimal marks"),
         ("year,flow\n1871,\n1872,\n", "No column holds numbers"),
+        ("t,z\n1,50%\n2,0.4\n3,45%\n", r"line 3.*'0.4'.*in '%'"),
+        ("t,z\n1,5 kg\n2,4 kg\n3,450 g\n", r"line 4.*'450 g'.*in 'kg'"),
+        ("site,conc\nA,<1\nB,<1\nC,2.5\nD,3.5\nE,1.5\n", r"line 2.*a limit"),
+        ("site,conc\nA,ND\nB,2.5\nC,ND\nD,3.5\nE,1.5\n", r"line 2.*'ND'"),
+        (CLEAN.replace("1873", "Jan,77\n1873"), "Line 4 has no time.*--skip-line 4"),
+        (CLEAN + ",20000\n", "Line 7 has no time.*--keep-line 7"),
         (b"PK\x03\x04\x14\x00", "spreadsheet"),
     ],
 )
@@ -104,10 +121,10 @@ def test_options_settle_what_is_ambiguous(read):
     assert read("t;z\n1;1.120\n2;963\n", decimal=",").values.tolist() == [1120, 963]
     assert read("3,5\n1,25\n7,5\n", decimal=",").values.tolist() == [3.5, 1.25, 7.5]
     several = "t,a,b\n1,5,3\n2,1,9\n3,4,2\n"
-    assert read(several, column="B").values.tolist() == [3, 9, 2]
-    assert read(several, column="2").values.tolist() == [5, 1, 4]
+    assert read(several, columns=["B"]).values.tolist() == [3, 9, 2]
+    assert read(several, columns=["2"]).values.tolist() == [5, 1, 4]
     with pytest.raises(ValueError, match=r"no column 'c'.*'a', 'b'"):
-        read(several, column="c")
+        read(several, columns=["c"])
 
 
 def test_dropped_rows_keep_their_numbers(read):
@@ -124,8 +141,8 @@ def test_dates_are_preferred_as_labels_and_their_order_is_checked(read):
 
 def test_size_limits(read, monkeypatch):
     with pytest.raises(ValueError, match="over 2,000,000 rows"):
-        read(b"1\n" * (table.MAX_POINTS + 1000))
-    monkeypatch.setattr(reading, "MAX_BYTES", 10)
+        read(b"1\n" * (source.MAX_POINTS + 1000))
+    monkeypatch.setattr(source, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
 
@@ -138,3 +155,103 @@ def test_random_numbers_survive_every_layout(read):
         rows = [f"{i}{delimiter}{str(z).replace('.', mark)}" for i, z in enumerate(values)]
         header = [f"n{delimiter}x"] * rng.integers(2)
         np.testing.assert_array_equal(read("\n".join(header + rows)).values, values)
+
+
+SAMPLES = Path(__file__).parent / "samples"
+FLOWS = np.loadtxt(SAMPLES / "one_row.csv", delimiter=",").tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "skipped"),
+    [
+        ("time_is_value", "time", []),
+        ("value_with_unit_and_id", "Mass", []),
+        ("footer_unlabelled_sum", "Flow", [42]),
+        ("footer_gesamt", "Wert", [42]),
+        ("footer_stats", "Flow", [42, 43, 44, 45]),
+        ("subtotals", "Flow", [33, 43]),
+        ("title", "Flow", [1, 2, 3]),
+        ("unit_row", "Flow", [2]),
+        ("real_brl", "Valor", []),
+        ("one_row", 1, []),
+        ("newest_first_us", "Close", []),
+    ],
+)
+def test_samples(name, column, skipped):
+    for columns in [], [str(column)]:
+        series = read_series(str(SAMPLES / f"{name}.csv"), columns=columns)
+        assert (series.names, list(series.skipped)) == ([column], skipped)
+        assert series.values.tolist() == FLOWS
+        assert ("backwards at line 3" in str(series.notes)) == (name == "newest_first_us")
+
+
+@pytest.mark.parametrize("name", ["censored_first_1col", "value_half_censored"])
+def test_censored_samples_name_the_line(name):
+    with pytest.raises(ValueError, match=r"line 2\) of column 'Lead' holds '<1'"):
+        read_series(str(SAMPLES / f"{name}.csv"))
+
+
+MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+LABELS = {
+    "none": [""] * 40,
+    "years": [f"{1981 + i}," for i in range(40)],
+    "months": [f"{MONTHS[i % 12]}," for i in range(40)],
+    "numbered": [f"Week {i}," for i in range(40)],
+    "names": [f"{'x' * (i + 1)}," for i in range(40)],
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_summaries_are_known_by_value(read, kind):
+    text = "".join(f"{label}{z}\n" for label, z in zip(LABELS[kind], FLOWS, strict=True))
+    assert read(text).skipped == {}
+    foot = "537.55\n" if kind == "none" else "合計,537.55\n平均,13.44\n"
+    series = read(text + foot)
+    assert series.values.tolist() == FLOWS
+    assert series.skipped[41] == "the sum of other rows"
+    assert len(read(text + foot, keep_lines=[41, 42]).values) > 40
+    assert read(text, skip_lines=[1]).values.tolist() == FLOWS[1:]
+
+
+def test_values_are_not_taken_for_summaries(read):
+    rng = np.random.default_rng(0)
+    for values in *rng.poisson(0.3, (40, 8)), *rng.normal(size=(40, 20)).round(1):
+        assert len(read("z\n" + "".join(f"{z}\n" for z in values)).values) == len(values)
+    assert read(CLEAN.replace("1875", "1875 (est.)")).values.tolist() == VALUES
+    assert read("year,z\n2019,1\n,2\n,3\n,9\n2020,4\n,6\n,5\n").skipped == {}
+
+
+@pytest.mark.parametrize("rows", [1, 600])
+@pytest.mark.parametrize("name", ["débit", "Größe", "°C", "µg/m³", "price €", "Vazão"])
+def test_names_survive_their_encoding(read, name, rows):
+    text = f"year,{name}\n" + lines("{},{}") * rows
+    for encoding in "cp1252", "utf-8", "utf-16-le", "utf-32":
+        assert read(text.encode(encoding)).names == [name]
+
+
+def test_another_code_page_is_named_or_given(read):
+    data = CLEAN.replace("flow", "Расход").encode("cp1251")
+    assert "--encoding" in read(data).notes[0]
+    with pytest.raises(ValueError, match="--encoding"):
+        read(data, columns=["Расход"])
+    assert "--encoding" in read(data, encoding="utf-8").notes[0]
+    assert read(data, encoding="cp1251").names == ["Расход"]
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), str(tmp_path / "book.xlsx")
+    book.active.append(["Notes on the data"])
+    page = book.create_sheet("Data")
+    days = [datetime.datetime(2024, 1, day) for day in range(1, 5)]
+    values = [1.125, 963, 2.375, 120]  # ambiguous as text
+    for row in ["Flow"], [], ["day", "z"], *zip(days, values, strict=True), ["Sum", "=SUM(B4:B7)"]:
+        page.append(row)
+    book.save(path)
+    series = read_series(path)
+    assert (series.values.tolist(), series.labels[0]) == (values, "2024-01-01")
+    assert (series.names, list(series.skipped)) == (["z"], [1, 8])
+    book.copy_worksheet(page)
+    book.save(path)
+    with pytest.raises(ValueError, match=r"'Data Copy'.*--sheet"):
+        read_series(path)
+    assert read_series(path, sheet="Data").values.tolist() == values

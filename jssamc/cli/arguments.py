@@ -2,15 +2,18 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 from typing import Any
 
 from jssamc.problems import changepoint
 
-SCORES = {
+SCORES: dict[str, Callable[..., changepoint.Score]] = {
     "flat": changepoint.Gaussian,
     "nig": changepoint.NormalInverseGamma,
     "poisson": changepoint.Poisson,
+    "level": partial(changepoint.Regression, slope=False),
+    "line": changepoint.Regression,
 }
 
 
@@ -35,26 +38,45 @@ def _delimiter(text: str) -> str:
     return delimiter
 
 
+def _encoding(text: str) -> str:
+    try:
+        b"a".decode(text, "ignore")
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one, as cp1251 or utf-8 is") from None
+    return text
+
+
 def _add_input(add: Any) -> None:
-    add("file", metavar="FILE", help="a CSV or other delimited text file; - for standard input")
-    add("--column", metavar="C", help="the series, by name or by number counted from 1")
+    add("file", metavar="FILE", help="a CSV, delimited text or .xlsx file; - for standard input")
+    several = partial(add, action="append", default=[])
+    several("--column", metavar="C", help="by name, or by number counted from 1; may be repeated")
     add("--drop-missing", action="store_true", help="leave out empty, NaN and infinite cells")
     add("--delimiter", metavar="D", type=_delimiter, help="between cells (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ',' (default: detected)")
+    add("--encoding", metavar="E", type=_encoding, help="such as cp1251 (default: detected)")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the one with a table)")
+    several("--skip-line", metavar="N", type=_whole(1), help="leave this line out")
+    several("--keep-line", metavar="N", type=_whole(1), help="this line is data, and no summary")
 
 
 def _add_model(add: Any) -> None:
     add("--kmin", metavar="K", type=_whole(0), help="the fewest changes (default: from a pilot)")
     add("--kmax", metavar="K", type=_whole(0), help="the most changes (default: from a pilot)")
     add("--raw", action="store_true", help="do not standardise the series")
-    add("--min-length", metavar="L", type=_whole(1), default=1, help="of a segment (default: 1)")
+    add("--min-length", metavar="L", type=_whole(1), help="of a segment (default: 1; auto: 3)")
     add(
         "--model",
-        choices=list(SCORES),
+        choices=["auto", *SCORES],
         default="flat",
-        help="flat: Gaussian, with the paper's flat prior on the mean (default); "
-        "nig: Gaussian, with a proper normal-inverse-gamma prior; poisson: counts",
+        help="auto: the most probable of level and line with their options, for real series; "
+        "flat: Gaussian, with the paper's flat prior on the mean (default); "
+        "nig: Gaussian, with a proper normal-inverse-gamma prior; poisson: counts; "
+        "level, line: one or more columns, with the next four options",
     )
+    add("--period", metavar="P", type=float, help="the rows in a season (auto: detected)")
+    add("--autocorrelation", metavar="R", type=float, help="of AR(1) noise")
+    add("--outliers", action="store_true", default=None, help="leave them out")
+    add("--floor", metavar="F", type=float, help="noise to add, as a share of the whole variance")
     add("--alpha", type=float, help="shape of the prior on a segment's variance or rate")
     add("--beta", type=float, help="its second parameter")
     add("--prior-mean", metavar="M", type=float, help="nig: centre of the prior on the mean")
@@ -71,7 +93,7 @@ def _add_model(add: Any) -> None:
 
 def _add_run(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("sampling").add_argument
-    add("--method", choices=changepoint.METHODS, default="adaptive", help="(default: adaptive)")
+    add("--method", choices=changepoint.METHODS, help="(default: adaptive; auto: the quickest)")
     add(
         "--moves",
         choices=["informed", "paper"],
@@ -83,6 +105,7 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     add("--seed", metavar="S", type=_whole(0, 2**32 - 1), default=0, help="(default: 0)")
     add = command.add_argument_group("output").add_argument
     add("--plot", metavar="OUT", help="draw the answer to a PNG, PDF or SVG file")
+    add("--segments", metavar="OUT", help="write the segments and changes to a CSV file")
     add("--json", action="store_true", help="print JSON in place of tables")
 
 

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +13,15 @@ _MISSING = re.compile(
     r"|[-+]?inf(inity)?|#(div/0|value|num|ref)!",
     re.IGNORECASE,
 )
-_DRESSING = re.compile(r"^['=]|[\"$€£¥₹%\u200b\u200e\u200f\ufeff]")
+_DRESSING = re.compile(r"^['=]|[\"\u200b\u200e\u200f\ufeff]")
+LIMITS = "<>≤≥"
+_CURRENCY = r"[A-Z]{0,2}[$£¥\u20a0-\u20c0]"
+_SIGN = re.compile(rf"{_CURRENCY}|%|")
+# A sign, a currency, the digits, and a unit.
+_PARTS = re.compile(
+    rf"([-+]?) *({_CURRENCY}|[A-Z]{{3}} |%|) *([-+]?[\d.,]+(?:[eE][-+]?\d+)?)"
+    rf" *({_CURRENCY}|(?:[^\W\d]|[%‰°])[^\s,;|]{{0,9}}|)"
+)
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}[-/ ]?[QMW]\d|\d{4}[-/]\d\d$|\d{1,2}:\d\d"
@@ -33,17 +43,44 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
-def _bare(cell: str) -> str:
-    """Without currency and percent signs or spaced thousands, and with the sign in front."""
+def split(cell: str) -> tuple[str, str]:
+    """The number, with its sign in front and no spaced thousands; and its unit or currency."""
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
     text = _GROUP_SPACE.sub("", _DRESSING.sub("", cell).replace("\u2212", "-").strip())
     if text.startswith("(") and text.endswith(")"):
-        return "-" + text[1:-1].strip()
-    return "-" + text[:-1] if text.endswith("-") else text
+        text = "-" + text[1:-1].strip()
+    if text.endswith("-"):
+        text = "-" + text[:-1]
+    parts = _PARTS.fullmatch(text)
+    return (parts[1] + parts[3], (parts[2] + parts[4]).strip()) if parts else (text, "")
+
+
+def _is_numeral(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+    """Plain, or with a sign for a currency or per cent."""
+    text, unit = split(cell)
+    return _is_numeral(text) and bool(_SIGN.fullmatch(unit))
+
+
+def is_quantity(cell: str) -> bool:
+    """A number with any unit, or a limit such as <1."""
+    return _is_numeral(split(cell.lstrip(LIMITS))[0])
+
+
+def is_evenly_spaced(cells: Sequence[str]) -> bool:
+    """Whether the cells count up or down in equal steps, with a few gaps at most."""
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells]
+    except ValueError:
+        return False
+    steps = [b - a for a, b in pairwise(values)]
+    if not steps or not (min(steps) > 0 or max(steps) < 0):
+        return False
+    usual = sorted(steps)[len(steps) // 2]
+    return sum(abs(step - usual) <= 0.02 * abs(usual) for step in steps) >= 0.8 * len(steps)
 
 
 def is_date(cell: str) -> bool:
@@ -80,15 +117,27 @@ def _decimal_mark(texts: Sequence[str], delimiter: str | None) -> str:
 
 def parse(
     cells: Sequence[str], decimal: str | None, delimiter: str | None
-) -> tuple[np.ndarray, int | None]:
-    """The column's values, NaN where missing, and the first row that is neither."""
+) -> tuple[np.ndarray, int, str]:
+    """The column's values, NaN where there is none; and the first bad row, with what it is."""
     plain = not re.search(r"[^-+.,0-9eE|]|-\|", "|".join(cells) + "|")
-    texts = cells if plain else [_bare(cell) for cell in cells]
+    texts, units = (cells, [""] * len(cells)) if plain else zip(*map(split, cells), strict=True)
     mark = decimal or _decimal_mark(texts, delimiter)
-    values = np.full(len(cells), np.nan)
+    counts = Counter(unit for unit, text in zip(units, texts, strict=True) if text[-1:].isdigit())
+    usual = max(
+        counts, key=lambda unit: (bool(re.search(_CURRENCY, unit)), counts[unit]), default=""
+    )
+    # A currency is often written on some rows only; 0.4 beside 50% or 12 kg is anyone's guess.
+    allowed = {usual, ""} if re.search(_CURRENCY, usual) else {usual}
+    values, faults = np.full(len(cells), np.nan), {}
     for row, text in enumerate(texts):
         if _NUMBER[mark].fullmatch(text):
             values[row] = float(text.replace(_OTHER[mark], "").replace(mark, "."))
+            if units[row] not in allowed and values[row]:
+                theirs = f"in {usual!r}" if usual else "with no unit"
+                faults[row] = f"not a number written like the others, {theirs}"
         elif not is_missing(cells[row]):
-            return values, row
-    return values, None
+            limit = cells[row][0] in LIMITS
+            faults[row] = (
+                "a limit, not a number" if limit else "not a number written like the others"
+            )
+    return values, *next(iter(faults.items()), (0, ""))

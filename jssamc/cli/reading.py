@@ -1,43 +1,30 @@
 """Choosing the series and its labels from a file."""
 
 import re
-import sys
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from dateutil import parser
 
 from . import numbers
-from .table import Table, is_evenly_spaced, read_table
+from .source import Source, read_rows
+from .summaries import summary_rows
+from .table import TIME_NAME, Table, find_table
 
-MAX_BYTES = 256 * 2**20
-_TIME_NAME = re.compile(
-    r"(time|date|datetime|time ?stamp|year|yr|month|week|day|quarter|hour|period|epoch|step|t"
-    r"|index|idx|id|i|row|rownames|obs|no\.?|#|unnamed: \d+|jahr|datum|zeit)( ?[(\[].*)?",
-    re.IGNORECASE,
-)
+_LOOKED_AT = 1000  # rows that tell what a column is
 
 
 @dataclass(frozen=True)
 class Series:
-    name: str
-    values: np.ndarray  # NaN where missing
+    names: list[str | int]  # of the columns; one with no name has its number, counted from 1
+    values: np.ndarray  # NaN where missing; a table if there are several columns
     labels: list[str] | None
+    skipped: dict[int, str]  # why each line was left out
     notes: list[str]
-
-
-def _bytes(path: str) -> bytes:
-    if path == "-":
-        data = sys.stdin.buffer.read(MAX_BYTES + 1)
-    else:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(
-            f"The file is larger than the limit of {MAX_BYTES >> 20} MB. Keep only the time and "
-            "the column to analyse."
-        )
-    return data
 
 
 def _title(table: Table, index: int) -> str:
@@ -45,105 +32,164 @@ def _title(table: Table, index: int) -> str:
     return repr(name[:40]) if name else str(index + 1)
 
 
-def _choices(table: Table) -> str:
-    numeric = [i for i, kind in enumerate(table.kinds) if kind == "number"]
-    return ", ".join(_title(table, i) for i in numeric[:40])
+def _listed(table: Table, indices: Iterable[int]) -> str:
+    return ", ".join(_title(table, i) for i in list(indices)[:40])
+
+
+def _of_kind(table: Table, *kinds: str) -> list[int]:
+    return [i for i, kind in enumerate(table.kinds) if kind in kinds]
 
 
 def _named_column(table: Table, wanted: str) -> int:
-    for fold in (str, str.casefold):
-        matches = [i for i, name in enumerate(table.names) if fold(name) == fold(wanted.strip())]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            places = " and ".join(str(i + 1) for i in matches)
-            raise ValueError(f"Columns {places} are both {wanted!r}. Give --column a number.")
+    for names in table.names, *([] if wanted.isdecimal() else table.above[::-1]):
+        for fold in (str, str.casefold):
+            found = [i for i, name in enumerate(names) if fold(name) == fold(wanted.strip())]
+            if len(found) == 1 and found[0] < len(table.names):
+                return found[0]
+            if len(found) > 1:
+                places = " and ".join(str(i + 1) for i in found)
+                raise ValueError(f"Columns {places} are both {wanted!r}. Give --column a number.")
     if wanted.isdecimal() and 1 <= int(wanted) <= len(table.names):
         return int(wanted) - 1
+    garbled = "" if str(table.names).isascii() else " If the names look wrong, pass --encoding."
     raise ValueError(
-        f"There is no column {wanted!r}. The numeric columns are {_choices(table)}; "
-        "--column takes a name, or a number counted from 1."
+        f"There is no column {wanted!r}. The numeric columns are "
+        f"{_listed(table, _of_kind(table, 'number', 'quantity'))}; --column takes a name, or a "
+        f"number counted from 1.{garbled}"
     )
 
 
-def _is_time(table: Table, index: int, by_values: bool = True) -> bool:
-    if table.kinds[index] == "date" or _TIME_NAME.fullmatch(table.names[index]):
-        return True
-    return by_values and is_evenly_spaced(table.column(index)[:1000])
+def _counts(table: Table, index: int) -> bool:
+    cells = table.column(index, _LOOKED_AT)
+    return numbers.is_evenly_spaced([numbers.split(c)[0] for c in cells if numbers.is_quantity(c)])
 
 
-def _only_series(table: Table) -> int:
-    numeric = [i for i, kind in enumerate(table.kinds) if kind == "number"]
+def _is_named_time(table: Table, index: int) -> bool:
+    return table.kinds[index] == "date" or bool(TIME_NAME.fullmatch(table.names[index]))
+
+
+def _is_time(table: Table, index: int) -> bool:
+    return _is_named_time(table, index) or _counts(table, index)
+
+
+def _is_constant(table: Table, index: int) -> bool:
+    """As a station's number is, in the rows that have one."""
+    return len(set(filter(numbers.is_quantity, set(table.column(index))))) == 1
+
+
+def _spoilt(table: Table) -> list[int]:
+    """Columns that are partly numbers."""
+    shares = {i: table.column(i, _LOOKED_AT) for i in _of_kind(table, "text")}
+    return [
+        i for i, cells in shares.items() if 10 * sum(map(numbers.is_number, cells)) > len(cells)
+    ]
+
+
+def _only_series(table: Table, source: Source) -> int:
     if len(table.kinds) == 1 and table.names[0].lower() not in ("year", "date", "index"):
         return 0
-    for by_values in (True, False):
-        found = [i for i in numeric if not _is_time(table, i, by_values)]
-        if len(found) == 1 and (by_values or found[0] > 0 or len(numeric) == len(table.kinds)):
-            return found[0]
-        if found and by_values:
-            break
-    if len(numeric) == 1 and any(_is_time(table, i) for i in range(numeric[0])):
-        return numeric[0]
-    if not found or len(numeric) == 1:
+    numeric = _of_kind(table, "number")
+    measured = [i for i in numeric if not _is_time(table, i)]
+    others = [i for i in _of_kind(table, "quantity") + _spoilt(table) if not _is_time(table, i)]
+    varying = [i for i in measured if len(measured + others) == 1 or not _is_constant(table, i)]
+    found = varying or others or measured
+    if not found and not any(table.names[i] for i in _of_kind(table, "empty")):
+        # A time that follows a count is a duration, and a count that follows a time is a ramp.
+        timed = [i for i in range(len(table.kinds)) if _is_time(table, i)]
+        later = [i for i in numeric if i > timed[0]]
+        found = [i for i in later if not _counts(table, i) and _counts(table, timed[0])]
+        found = found or [i for i in numeric if not _is_named_time(table, i)]
+        found = [i for i in found if i > 0 or len(numeric) == len(table.kinds)] or later
+    if len(found) == 1:
+        if varying and others:
+            source.notes.append(
+                f"Column {_listed(table, others)} was passed over, as not all its cells are plain "
+                "numbers. --column chooses it."
+            )
+        return found[0]
+    if not found:
         raise ValueError(
             "No column holds numbers, apart from times or an index. Name one with --column."
         )
-    headless = not any(table.names) and table.delimiter == "," and len(table.names) == 2
+    headless = not any(table.names) and source.delimiter == "," and len(table.names) == 2
     raise ValueError(
-        f"Several columns hold numbers: {_choices(table)}. Choose one with --column."
+        f"Several columns hold numbers: {_listed(table, found)}. Choose one with --column, or "
+        "repeat that for columns that change together."
         + (" If the commas are decimal marks, pass --decimal ','." if headless else "")
     )
 
 
-def _labels(table: Table, chosen: int) -> list[str] | None:
-    """The most telling other column: dates, named times, an index, or else text."""
-    others = [i for i, kind in enumerate(table.kinds) if i != chosen and kind != "empty"]
+def _label_columns(table: Table, chosen: Sequence[int]) -> list[int]:
+    """The most telling first: dates, named times, an index, and then text."""
+    others = [i for i, kind in enumerate(table.kinds) if i not in chosen and kind != "empty"]
     ranked = [i for i in others if table.kinds[i] == "date"]
-    ranked += [i for i in others if _is_time(table, i, by_values=False)]
-    ranked += [i for i in others if _is_time(table, i)]
-    ranked += [i for i in others if table.kinds[i] == "text"]
-    columns = (table.column(i) for i in dict.fromkeys(ranked))
-    return next((cells for cells in columns if 2 * len(set(cells)) > len(cells)), None)
+    ranked += [i for i in others if _is_named_time(table, i)]
+    ranked += [i for i in others if _counts(table, i)]
+    ranked += [i for i in others if table.kinds[i] in ("text", "quantity")]
+    return list(dict.fromkeys(ranked))
+
+
+def _readings(labels: list[str]) -> list[list[Any]]:
+    """The labels as times that can be compared, in each way that they can be read."""
+    if all(re.match(r"\d{4}-\d\d", label) for label in labels[:100]):
+        return [[label or None for label in labels]]
+    try:
+        return [[float(label) for label in labels]]
+    except ValueError:
+        dates = labels[:_LOOKED_AT]
+    if not all(numbers.is_date(d) and re.search(r"\d{4}|\d[-/.]\w+[-/.]\d", d) for d in dates):
+        return []
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return [
+                [parser.parse(d, dayfirst=b, ignoretz=True) for d in dates] for b in (False, True)
+            ]
+    except (ValueError, OverflowError):
+        return []
 
 
 def _order_notes(table: Table, labels: list[str] | None) -> list[str]:
-    if not labels:
+    firsts = [
+        next((row for row, (a, b) in enumerate(pairwise(times), 1) if a and b and b < a), 0)
+        for times in _readings(labels or ["none"])
+    ]
+    if not firsts or not all(firsts):
         return []
-    times: list[float] | list[str] = labels
-    if not all(re.match(r"\d{4}-\d\d", label) for label in labels[:100]):
-        try:
-            times = [float(label) for label in labels]
-        except ValueError:
-            return []
-    for row, (earlier, later) in enumerate(pairwise(times), start=1):
-        if later and later < earlier:  # type: ignore[operator]
-            return [
-                f"The times go backwards at line {table.rows[row][0]}. The rows were analysed in "
-                "the order of the file; sort them if that is not the order of time."
-            ]
-    return []
+    return [
+        f"The times go backwards at line {table.rows[max(firsts)][0]}. The rows were analysed in "
+        "the order of the file; sort them if that is not the order of time."
+    ]
 
 
-def read_series(
-    path: str,
-    *,
-    column: str | None = None,
-    drop_missing: bool = False,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-) -> Series:
-    table = read_table(_bytes(path), delimiter, decimal)
-    chosen = _only_series(table) if column is None else _named_column(table, column)
-    cells = table.column(chosen)
-    values, bad = numbers.parse(cells, decimal, table.delimiter)
+def _without_summaries(
+    table: Table, chosen: list[int], source: Source, kept: frozenset[int]
+) -> Table:
+    naming = _label_columns(table, chosen)
+    timed = [i for i in naming if table.kinds[i] != "text" and _is_time(table, i)]
+    found = summary_rows(
+        numbers.parse(table.column(chosen[0]), source.decimal, source.delimiter)[0],
+        table.column(timed[0]) if timed else [],
+        [table.column(i) for i in naming],
+        [line for line, _ in table.rows],
+        kept,
+    )
+    skipped = table.skipped | {table.rows[row][0]: why for row, why in found.items()}
+    return replace(
+        table, rows=[r for i, r in enumerate(table.rows) if i not in found], skipped=skipped
+    )
+
+
+def _values(table: Table, index: int, source: Source, drop_missing: bool) -> np.ndarray:
+    cells = table.column(index)
+    values, bad, why = numbers.parse(cells, source.decimal, source.delimiter)
 
     def place(row: int) -> str:
-        return f"Row {row} (line {table.rows[row][0]}) of column {_title(table, chosen)}"
+        return f"Row {row} (line {table.rows[row][0]}) of column {_title(table, index)}"
 
-    if bad is not None:
+    if why:
         raise ValueError(
-            f"{place(bad)} holds {cells[bad][:40]!r}, which is not a number written like the "
-            "others. Correct it, or empty the cell and pass --drop-missing."
+            f"{place(bad)} holds {cells[bad][:40]!r}, which is {why}. Correct it, or empty the "
+            "cell and pass --drop-missing."
         )
     missing = np.flatnonzero(~np.isfinite(values))
     if missing.size and not drop_missing:
@@ -155,6 +201,36 @@ def read_series(
             f"{place(first)} {found}; missing or infinite values in all: {missing.size}. Pass "
             "--drop-missing to leave them out. The other rows keep their numbers."
         )
-    labels = _labels(table, chosen)
-    name = _title(table, chosen)
-    return Series(name, values, labels, table.notes + _order_notes(table, labels))
+    table.skipped.update({table.rows[row][0]: "a missing value" for row in missing})
+    return values
+
+
+def read_series(
+    path: str,
+    *,
+    columns: Sequence[str] = (),
+    drop_missing: bool = False,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    skip_lines: Iterable[int] = (),
+    keep_lines: Iterable[int] = (),
+) -> Series:
+    source = read_rows(path, delimiter, decimal, encoding, sheet)
+    table = find_table(source, frozenset(skip_lines))
+    if not table.rows:
+        raise ValueError("The file has no rows under its header.")
+    chosen = list(dict.fromkeys(_named_column(table, name) for name in columns))
+    chosen = chosen or [_only_series(table, source)]
+    table = _without_summaries(table, chosen, source, frozenset(keep_lines))
+    values = [_values(table, index, source, drop_missing) for index in chosen]
+    naming = map(table.column, _label_columns(table, chosen))
+    labels = next((cells for cells in naming if 2 * len(set(cells)) > len(cells)), None)
+    return Series(
+        [table.names[index] or index + 1 for index in chosen],
+        values[0] if len(values) == 1 else np.column_stack(values),
+        labels,
+        dict(sorted(table.skipped.items())),
+        source.notes + _order_notes(table, labels),
+    )

@@ -1,0 +1,52 @@
+"""Settings for a process that is the command's own."""
+
+import contextlib
+import gc
+import io
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+
+def _use_every_core(chains: int) -> None:
+    """One CPU device keeps one core busy. A user's own setting stands."""
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    ):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(RuntimeError):  # JAX has started: main was called from a program
+        jax.config.update("jax_num_cpu_devices", min(cores or 1, chains))
+
+
+def _keep_short_loops_vectorised() -> None:
+    """LLVM would unroll the loops over a device's few chains, into scalar code."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        option = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+        os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
+
+
+def _keep_compiled_code() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jssamc"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # no home to write to: compile every time
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def configure(chains: int) -> None:
+    gc.freeze()  # tracing makes many objects; spare the collector the imported ones
+    gc.set_threshold(100_000)
+    _use_every_core(chains)
+    _keep_short_loops_vectorised()
+    _keep_compiled_code()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
