@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from jssamc.problems import permutation
-from jssamc.problems.permutation import ladder, splits
+from jssamc.problems.permutation import sampling, splits
 
 pytestmark = pytest.mark.slow
 
@@ -104,6 +104,20 @@ def test_the_most_extreme_split_and_equal_values():
     assert_close(permutation.p_value(KEY, np.ones(20), np.ones(30)), 1.0)
 
 
+def test_other_sample_sizes_compile_nothing(tiny, caplog):
+    with jax.log_compiles():
+        for x, y in ((X[:13], Y[:17]), (np.tile(X, 2)[:23] - 4, np.tile(Y, 3))):
+            assert_close(permutation.p_value(KEY, x, y), permutation.exact(x, y).p)
+    assert "Compiling" not in caplog.text
+
+
+def test_a_budget_is_kept(tiny):
+    for budget in (3e4, 1e6):
+        found = permutation.p_value(KEY, X, Y, max_evaluations=budget)
+        assert budget / 2 < found.num_evaluations <= budget
+        assert found.warnings and found.p > 0
+
+
 def test_a_statistic_of_ones_own():
     def pooled_t(x, y):  # it orders the splits as the difference of means does
         return mean_difference(x, y) / jnp.sqrt(len(x) * jnp.var(x) + len(y) * jnp.var(y))
@@ -128,7 +142,7 @@ def test_doubtful_answers_say_so(monkeypatch):
     assert not dwarfed.converged and "Rounding" in dwarfed.warnings[0]
     coarse = permutation.exact(SMALL[0] + 1e9, SMALL[1] + 1e9, statistic=mean_difference)
     assert coarse.converged == jax.config.jax_enable_x64
-    monkeypatch.setattr(ladder, "SMALLEST_P", 1e-3)
+    monkeypatch.setattr(sampling, "SMALLEST_P", 1e-3)
     bounded = permutation.p_value(KEY, X, Y)
     assert not bounded.converged and "upper bound" in bounded.warnings[0]
 

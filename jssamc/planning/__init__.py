@@ -3,9 +3,9 @@
 A plan only shapes a run. Estimates and error bars come from that run's independent replicates.
 """
 
-from jssamc.planning.climbing import climb
+from jssamc.planning.climbing import climb, padded
 from jssamc.planning.cooling import cool
 from jssamc.planning.descent import descend
 from jssamc.planning.plan import Plan
 
-__all__ = ["Plan", "climb", "cool", "descend"]
+__all__ = ["Plan", "climb", "cool", "descend", "padded"]

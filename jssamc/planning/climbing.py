@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -27,6 +27,7 @@ def climb(
     params: PyTree = None,
     size: int = 256,
     steps: int = 16,
+    max_evaluations: float = math.inf,
 ) -> Plan:
     """Edges, each with about a third as much mass beyond it as the last.
 
@@ -41,36 +42,80 @@ def climb(
         move: by default `learned()`.
         params: a pytree that every user function takes as its last argument.
         size, steps: the walkers, and the fewest steps that each takes at a level.
+        max_evaluations: where the climb ends at the latest, with a guess at what is left.
     """
     population = Population(
         key, logdensity_fn, position, statistic=statistic, move=move, params=params, size=size
     )
-    population.settle(Aim(), steps)
-    return climbed(population, threshold, tail, steps)
+    population.settle(
+        Aim(), steps, int(min(max_evaluations / (4 * steps * population.step_cost), 40))
+    )
+    return climbed(population, threshold, tail, steps, max_evaluations)
 
 
-def climbed(population: Population, threshold: Any, tail: float, steps: int) -> Plan:
+def climbed(
+    population: Population, threshold: Any, tail: float, steps: int, budget: float = math.inf
+) -> Plan:
     """From a population that follows its target."""
-    edges, log_tails, stages = [], [0.0], [population.walkers.position]
-    aim, stalled = Aim(), 0
-    while stalled < _PATIENCE and aim.floor < threshold and log_tails[-1] > math.log(tail):
-        values = population.values
-        higher = np.sort(values[values > values.min()])
-        if values.min() >= threshold:
-            higher = values
-        if len(higher):
-            aim = Aim(floor=min(higher[-min(int(_KEPT * len(values)), len(higher))], threshold))
-            edges.append(aim.floor)
-            log_tails.append(log_tails[-1] + math.log(np.mean(values >= aim.floor)))
-            population.resample(np.where(values >= aim.floor, 0, -np.inf))
-        stalled = 0 if len(higher) else stalled + 1  # on a plateau
-        population.renew(aim, steps, _MOST_PASSES)
-        if not stalled:
-            stages.append(population.walkers.position)
-    if stalled and math.isfinite(threshold):  # it may yet be reached by the run
+    stages = ascent(population, threshold, tail, steps, budget=budget)
+    edges, log_tails = [x.floor for x in stages[1:]], [x.log_tail for x in stages]
+    stalled = stages[-1].floor < threshold < math.inf and log_tails[-1] > math.log(tail)
+    if stalled:  # it may yet be reached by the run
         edges.append(threshold)
         log_tails.append(log_tails[-1] - math.log(population.size))
-    return Plan(np.array(edges), by_region(log_tails), stacked(stages), population.num_evaluations)
+    points = stacked([x.positions for x in stages])
+    return Plan(np.array(edges), by_region(log_tails), points, population.num_evaluations)
+
+
+class Stage(NamedTuple):
+    """The population at or above a `floor`, which leaves the share exp(log_tail) of the mass."""
+
+    floor: Any
+    log_tail: float
+    positions: PyTree
+    values: np.ndarray
+    tuning: PyTree
+
+
+def ascent(
+    population: Population,
+    threshold: Any,
+    tail: float,
+    steps: int,
+    passes: int = _MOST_PASSES,
+    budget: float = math.inf,
+    patience: float = _PATIENCE,
+) -> list[Stage]:
+    """It ends at `threshold` or `tail`, at the `budget`, or after `patience` tries on a plateau."""
+    aim, log_tail, stalled = Aim(), 0.0, 0
+
+    def stage() -> Stage:
+        positions = population.walkers.position
+        return Stage(aim.floor, log_tail, positions, population.values, population.tuning)
+
+    stages, reserve = [stage()], passes * (steps + 2) * population.step_cost
+    while stalled < patience and aim.floor < threshold and log_tail > math.log(tail):
+        if population.num_evaluations + reserve > budget:
+            break
+        values = population.values
+        higher = np.sort(values if values.min() >= threshold else values[values > values.min()])
+        if len(higher):
+            aim = Aim(floor=min(higher[-min(int(_KEPT * len(values)), len(higher))], threshold))
+            log_tail += math.log(np.mean(values >= aim.floor))
+            population.resample(np.where(values >= aim.floor, 0, -np.inf))
+        stalled = 0 if len(higher) else stalled + 1
+        population.renew(aim, steps, passes)
+        if not stalled:
+            stages.append(stage())
+    return stages
+
+
+def padded(edges: np.ndarray) -> np.ndarray:
+    """With empty regions in front, up to a multiple of 32, so that runs share compiled code."""
+    count = -(len(edges) + 1) % 32
+    if edges.dtype.kind == "i":
+        return np.append(np.arange(count, dtype=edges.dtype) + 1 - 2**30, edges)
+    return np.append(-np.geomspace(1e38, 1e37, count, dtype=edges.dtype), edges)
 
 
 def by_region(log_tails: Any) -> np.ndarray:

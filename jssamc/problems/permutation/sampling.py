@@ -1,15 +1,17 @@
 """The p-value as the probability of the last region of the statistic."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 import jssamc
+from jssamc import planning
 
-from .._shared import Runner, positive_number, rounded_up, verdict
-from . import ladder, splits
+from .._shared import Runner, RunOptions, positive_number, verdict
+from . import splits
 from .answer import PValue
 
+SMALLEST_P = 1e-100
 _MOST_STEPS = 1e9  # over all chains, for the difference of means
 
 
@@ -23,8 +25,7 @@ def p_value(
     tolerance: float = 0.02,
     num_chains: int = 16,
     num_steps: int | float | None = None,
-    progress: bool | None = None,
-    devices: Any = None,
+    **options: Unpack[RunOptions],
 ) -> PValue:
     """The share of all splits of the pooled values that are as extreme as (x, y), ties included.
 
@@ -37,55 +38,65 @@ def p_value(
         tolerance: the standard error to reach, as a share of p.
         num_chains: independent chains, whose spread gives the error bar.
         num_steps: swaps proposed in each chain. By default as many as `tolerance` needs.
-        progress, devices: as in `jssamc.run`.
+        options: `progress`, `devices`, `backend`, `checkpoint`, `max_evaluations` and
+            `max_seconds`, as in `jssamc.run`.
     """
-    runner = Runner(key, num_chains, num_steps, progress, devices)
+    runner = Runner(key, num_chains, num_steps, **options)
     tolerance = positive_number("tolerance", tolerance)
     problem = splits.problem(x, y, statistic, alternative)
-    edges = ladder.climb(runner, problem)
+    sizes, move = (
+        (len(problem.start.x), len(problem.start.y)),
+        jssamc.local(splits.swap, uniforms=2),
+    )
+    plan = planning.climb(
+        runner.key(),
+        splits.logdensity,
+        problem.score,
+        splits.in_standard_size(problem.start),
+        threshold=problem.threshold,
+        tail=SMALLEST_P**1.1,
+        move=move,
+        params=problem.side,
+        size=128,
+        steps=int(np.clip(min(sizes) // 2, 16, 1000)),
+        max_evaluations=runner.budget / 3,
+    )
+    runner.spent, levels, edges = plan.num_evaluations, plan.levels, planning.padded(plan.levels)
+    guess = np.nan_to_num(plan.log_weights, neginf=0)  # every split may be as extreme
     sampler = jssamc.adaptive(
         splits.logdensity,
-        jssamc.by_statistic(problem.score, _padded(edges)),
-        jssamc.local(splits.swap, uniforms=2),
-        desired=np.ones(len(_padded(edges)) + 1),
+        jssamc.by_statistic(problem.score, edges),
+        move,
+        desired=np.ones(len(edges) + 1),
+        initial_log_weights=np.pad(guess, (len(edges) - len(levels), 0), "edge"),
     )
     # A round trip is a random walk over the edges, with a step for each renewal of the samples.
-    sizes = len(problem.start.x), len(problem.start.y)
-    trip = (len(edges) + 2) * (len(edges) + min(sizes))
+    trip = (len(levels) + 2) * (len(levels) + min(sizes))
     cost = 1 if statistic is None else 2 + sum(sizes) / 25
-    result = runner.until(
-        lambda steps: runner.run(sampler, problem.start, steps, params=problem.side),
-        lambda result: float(result.log_probs_stderr[-1]) / tolerance,
-        first=max(100 * trip, 2e4) if statistic else max(300 * trip, 2e5),
+    result = runner.solve(
+        sampler,
+        plan.starts(runner.num_chains),
+        error=lambda result: result.log_probs_stderr[-1],
+        tolerance=tolerance,
+        first=max(200 * trip, 4e4) if statistic else max(900 * trip, 4e5),
         most=max(_MOST_STEPS / cost / runner.num_chains, 2e4),
+        params=problem.side,
     )
 
-    failures, bounded = problem.failures, edges[-1] < problem.threshold
-    log_p, error = float(result.log_probs[-1]), float(result.log_probs_stderr[-1])
-    doubts = runner.shortfall("ln p", error, tolerance)
-    if bounded:
-        failures += (
-            f"p is only an upper bound: the observed statistic lies beyond a tail of "
-            f"{np.exp(log_p):.1g}, which is as far as this test goes.",
+    tails = np.exp(np.logaddexp.accumulate(np.asarray(result.log_probs, float)[::-1])[::-1])
+    failures, p = problem.failures, min(float(tails[tails > 0][-1]), 1.0)
+    if levels[-1] < problem.threshold or not tails[-1]:
+        text = (
+            f"p is only an upper bound: the observed statistic lies beyond a tail of {p:.1g}, "
+            "which is as far as this test went."
         )
-    fields = verdict(result, failures, doubts)
-    # That advice is about edges, which are not the caller's to choose; the check is not fatal.
-    fields["warnings"] = tuple(w for w in fields["warnings"] if "open end region" not in w)
-    log_tails = np.logaddexp.accumulate(np.asarray(result.log_probs, float)[::-1])[::-1]
+        failures += (jssamc.Caution(text, "upper_bound", p),)
     return PValue(
-        p=min(float(np.exp(log_p)), 1.0),
-        stderr=float(np.exp(log_p) * error),
+        p=p,
+        stderr=p * float(result.log_probs_stderr[-1]),
         statistic=problem.observed,
         alternative=alternative,
-        _levels=edges.astype(float) * problem.unit,
-        _tails=np.exp(log_tails[-len(edges) :]),
-        **fields,
+        _levels=levels.astype(float) * problem.unit,
+        _tails=tails[-len(levels) :],
+        **verdict(result, failures, spent=runner.spent),
     )
-
-
-def _padded(edges: np.ndarray) -> np.ndarray:
-    """Empty regions in front, so that tests on samples of the same sizes share compiled code."""
-    count = rounded_up(len(edges) + 3, 32) - 1 - len(edges)
-    if edges.dtype.kind == "i":
-        return np.append(np.arange(count) + 1 - 2**30, edges)
-    return np.append(-np.geomspace(1e38, 1e37, count), edges)

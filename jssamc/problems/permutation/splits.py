@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +11,22 @@ import numpy as np
 from jax import Array
 
 import jssamc
+from jssamc.backends.programs import program
+from jssamc.support import as_floats
 
 from .._shared import at, finite_array, one_of, pick
 
 MAX_VALUES = 20_000
 ALTERNATIVES = ("greater", "less", "two-sided")
-_PROBES = 64
+_PROBES, _CAPACITIES = 64, (128, 1024, MAX_VALUES)
 Statistic = Callable[[Array, Array], Any]
 
 
 class Split(NamedTuple):
-    x: Array
-    y: Array
-    total: Array | None  # the sum of x in whole units, for the difference of means
+    x: Any
+    y: Any
+    total: Any = None  # the sum of x in whole units, for the difference of means
+    sizes: Any = None  # of x and y, if they are padded
 
 
 class Problem(NamedTuple):
@@ -47,11 +51,21 @@ def logdensity(split: Split, side: Array) -> Array:
 
 def swap(noise: jssamc.Noise, split: Split, side: Array) -> jssamc.Change:
     """Exchange one value of x with one of y. The engine scores the statistic itself."""
-    i, j = pick(noise.uniform[0], len(split.x)), pick(noise.uniform[1], len(split.y))
+    sizes = (len(split.x), len(split.y)) if split.sizes is None else split.sizes
+    i, j = pick(noise.uniform[0], sizes[0]), pick(noise.uniform[1], sizes[1])
     leaving, joining = at(split.x, i), at(split.y, j)
     total = None if split.total is None else split.total + (joining - leaving)
-    patch = Split(jssamc.Edit(i, joining), jssamc.Edit(j, leaving), total)  # type: ignore[arg-type]
-    return jssamc.Change(patch, 0.0)
+    return jssamc.Change(Split(jssamc.Edit(i, joining), jssamc.Edit(j, leaving), total), 0.0)
+
+
+def in_standard_size(split: Split) -> Split:
+    """The difference of means reads no whole sample, so a few shapes serve all sample sizes."""
+    if split.total is None:
+        return split
+    sizes = len(split.x), len(split.y)
+    capacity = next(size for size in _CAPACITIES if size >= max(sizes))
+    x, y = (np.pad(part, (0, capacity - len(part))) for part in split[:2])
+    return Split(x, y, split.total, (np.int32(sizes[0]), np.int32(sizes[1])))
 
 
 def problem(x: Any, y: Any, statistic: Statistic | None, alternative: str) -> Problem:
@@ -80,7 +94,6 @@ def _rounding(values: np.ndarray, given: Any) -> np.ndarray:
 
 
 def _total(split: Split, side: Array) -> Array:
-    assert split.total is not None
     return sided(split.total, side)
 
 
@@ -103,24 +116,25 @@ def _difference_of_means(
     total = np.int32(units[members].sum())
     failures: tuple[str, ...] = ()
     if slack * unit > 0.01 * typical * swaps**0.5:
-        failures = (
+        text = (
             "Rounding blurs the differences between splits, so unequal ones count as ties and p "
             "may be too large. Subtract a common offset, give float64 data, or if a few values "
-            "dwarf the rest, test their ranks or logs.",
+            "dwarf the rest, test their ranks or logs."
         )
-    start = Split(jnp.asarray(units[members]), jnp.asarray(np.delete(units, members)), total)  # type: ignore[arg-type]
+        failures = (jssamc.Caution(text, "blurred_ties"),)
+    start = Split(units[members], np.delete(units, members), total)
     observed = np.ldexp(centred[:size].mean() - centred[size:].mean(), power)
     threshold = np.int32((total * side if side else abs(total)) - slack)
     in_means = np.ldexp(unit, power) * (1 / size + 1 / (len(values) - size))
     return Problem(start, _total, side, threshold, in_means, float(observed), failures)
 
 
-@functools.lru_cache(maxsize=16)
-def _score_of(statistic: Statistic) -> Callable[[Split, Array], Array]:
-    """The same function for the same statistic, so that a second test compiles nothing."""
+@dataclass(frozen=True)
+class _Score:
+    statistic: Statistic
 
-    def score(split: Split, side: Array) -> Array:
-        value = jnp.asarray(statistic(split.x, split.y))
+    def __call__(self, split: Split, side: Array) -> Array:
+        value = jnp.asarray(self.statistic(split.x, split.y))
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(
                 f"statistic must return one real number, but returned {value.dtype} of shape "
@@ -128,20 +142,18 @@ def _score_of(statistic: Statistic) -> Callable[[Split, Array], Array]:
             )
         return sided(value.astype(float), side)
 
-    return score
 
-
-@functools.partial(jax.jit, static_argnums=(0, 2))
+@program("score", "size", one_pass=True)
 def scores(score: Callable[..., Array], rows: Array, size: int, side: Array) -> Array:
     """The score of each row of pooled values, whose first `size` are x."""
-    return jax.vmap(lambda row: score(Split(row[:size], row[size:], None), side))(rows)
+    return jax.vmap(lambda row: score(Split(row[:size], row[size:]), side))(rows)
 
 
 def _any_statistic(given: np.ndarray, size: int, statistic: Statistic, side: np.ndarray) -> Problem:
     """Splits that tie in exact arithmetic differ in floats. How far is measured on the data."""
     hashable = type(statistic).__hash__ is not None
-    score = (_score_of if hashable else _score_of.__wrapped__)(statistic)
-    values, rng = np.asarray(jnp.asarray(given, float)), np.random.default_rng(0)
+    score = _Score(statistic if hashable else functools.partial(statistic))
+    values, rng = as_floats(given), np.random.default_rng(0)
     distinct, which = np.unique(values, return_inverse=True)
 
     def scored(rows: np.ndarray, side: np.ndarray = side) -> np.ndarray:
@@ -173,10 +185,11 @@ def _any_statistic(given: np.ndarray, size: int, statistic: Statistic, side: np.
     failures: tuple[str, ...] = ()
     blurred = np.abs(values - given).max() > 1e-3 * given.std() and np.ptp(given) > 0
     if blurred or not by_order.max() <= max(small, slack):
-        failures = (
+        text = (
             f"The statistic depends on the order within a sample, or {values.dtype} is too coarse "
             "for it, so ties cannot be told. Subtract a common offset from the data, or switch on "
-            "jax_enable_x64.",
+            "jax_enable_x64."
         )
-    start = Split(jnp.asarray(values[:size]), jnp.asarray(values[size:]), None)
+        failures = (jssamc.Caution(text, "blurred_ties"),)
+    start = Split(values[:size], values[size:])
     return Problem(start, score, side, values.dtype.type(centre - slack), 1.0, observed, failures)
