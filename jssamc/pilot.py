@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jssamc.chains import per_chain, run_chains
 from jssamc.components.moves import Move
-from jssamc.components.partitions import Binned
-from jssamc.estimates.gradients import over_draws
-from jssamc.samplers import adaptive
-from jssamc.support import PyTree, as_floats, function, whole_number
+from jssamc.planning.climbing import ascent
+from jssamc.planning.population import Aim, Population
+from jssamc.support import PyTree, function, whole_number
 
-_CHAINS, _PILOT_EDGES, _MOST_PASSES = 8, 31, 60
-_END_SHARE = 0.2  # of the visits, for each open end: that is where a pass learns something new
-_TRUSTED_DRAWS = 10  # beyond the last quantile that is believed
+_STEPS = 20  # of each walker, at each level
 _LOWEST_ENERGIES = 0.02  # the energy has a floor, so its lower tail is of no interest
+
+
+@dataclass(frozen=True)
+class _Negated:
+    fn: Callable[..., Any]
+
+    def __call__(self, *args: PyTree) -> Array:
+        return -1 * self.fn(*args)
 
 
 def propose_edges(
@@ -33,59 +37,46 @@ def propose_edges(
     num_steps: int | float = 40_000,
     params: PyTree = None,
 ) -> np.ndarray:
-    """Edges for `by_energy`, or for `by_statistic(statistic, ...)`, from short pilot runs.
+    """Edges for `by_energy`, or for `by_statistic(statistic, ...)`, from a climb each way.
 
     They are evenly spaced in log odds, and reach out until the open ends hold about `tail` each, or
-    the statistic's range ends. Each pilot of `num_steps` reaches about 100 times further than the
-    last. By default a region spans one unit of log odds. This runs on the host, not under `jit`.
+    the statistic's range ends. The climb takes at least `num_steps` for each factor of 3. By
+    default a region spans one unit of log odds. This runs on the host, not under `jit`.
     """
     if not 1e-100 <= tail < 0.1:
         raise ValueError(f"tail must be between 1e-100 and 0.1, but is {tail}.")
     wanted = None if num_regions is None else whole_number("num_regions", num_regions, 3)
-    value_of = logdensity_fn if statistic is None else function("statistic", statistic)
-    sign, far = (-1 if statistic is None else 1), math.log((1 - tail) / tail)
-    limits = (math.log(_LOWEST_ENERGIES) if statistic is None else -far, far)
-    inner = [(1 - 2 * _END_SHARE) / (_PILOT_EDGES - 1)] * (_PILOT_EDGES - 1)
+    size = int(np.clip(whole_number("num_steps", num_steps) // _STEPS, 64, 2**14))
 
-    edges, reach = np.full(_PILOT_EDGES, np.inf), np.zeros(2)  # at first, one region
-    for number in range(_MOST_PASSES):
-        # Not `by_statistic`: a discrete statistic repeats edges, and one shape compiles once.
-        partition = Binned(as_floats(edges), statistic, False)
-        sampler = adaptive(logdensity_fn, partition, move, desired=[_END_SHARE, *inner, _END_SHARE])
-        draws = run_chains(
-            jax.random.fold_in(key, number),
-            sampler,
-            position,
-            num_chains=_CHAINS,
-            num_steps=num_steps,
-            params=params,
-        ).draws
-        position = per_chain(jax.tree.map(lambda x: x[:, -1], draws.position))
-        values = sign * np.asarray(over_draws(value_of, draws.position, params))
-        levels, odds = _log_odds(values.ravel(), np.asarray(draws.log_weight, float).ravel())
-        before, reach = reach, np.clip([odds[0], odds[-1]], *limits)
-        edges = _at_odds(levels, odds, np.linspace(reach[0], reach[1], _PILOT_EDGES))
-        if number and np.all((reach == limits) | (np.abs(reach) < np.abs(before) + 0.5)):
-            break
-    count = wanted - 1 if wanted else max(math.ceil(reach[1] - reach[0]), 8)
-    return np.unique(_at_odds(levels, odds, np.linspace(reach[0], reach[1], count)))
+    def climb(fn: Callable[..., Any] | None) -> tuple[np.ndarray, np.ndarray]:
+        """The values that the walkers had, and the log of the mass at or beyond each."""
+        options: dict[str, Any] = {"statistic": fn, "move": move, "params": params, "size": size}
+        population = Population(key, logdensity_fn, position, **options)
+        population.settle(Aim(), _STEPS)
+        stages, levels, log_tails = ascent(population, math.inf, tail, _STEPS), [], []
+        for stage, end in zip(stages, [*(x.floor for x in stages[1:]), np.inf], strict=True):
+            values, lower = np.unique(np.sort(stage.values), return_index=True)
+            levels.append(values[values < end])
+            log_tails.append(stage.log_tail + np.log1p(-lower[values < end] / size))
+        return np.concatenate(levels), np.concatenate(log_tails)
 
-
-def _log_odds(values: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values in order, with the log odds of falling below each."""
-    order = np.argsort(values)
-    order = order[np.isfinite(log_weights[order])]
-    levels, firsts = np.unique(values[order], return_index=True)
-    trusted = (firsts >= _TRUSTED_DRAWS) & (firsts <= len(order) - _TRUSTED_DRAWS)
-    if not trusted.any():
+    levels, above = climb(None if statistic is None else function("statistic", statistic))
+    if len(levels) < 2:
         raise ValueError(
-            f"the pilot found almost no values but {levels[len(levels) // 2]}, so there is nothing "
-            "to cut. Check the move and the statistic, or raise num_steps."
+            f"the pilot found no value but {levels[0]}, so there is nothing to cut. Check the move "
+            "and the statistic, or raise num_steps."
         )
-    below = np.logaddexp.accumulate(log_weights[order])[firsts[trusted] - 1]
-    above = np.logaddexp.accumulate(log_weights[order][::-1])[::-1][firsts[trusted]]
-    return levels[trusted], below - above
-
-
-def _at_odds(levels: np.ndarray, odds: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return levels[np.minimum(np.searchsorted(odds, wanted), len(levels) - 1)]
+    levels, odds = levels[1:], np.log(-np.expm1(above[1:])) - above[1:]
+    if statistic is not None:
+        # An edge has the mass of the values before it below it.
+        falling, below = climb(_Negated(statistic))
+        low, own = -falling[:-1][::-1], (below[1:] - np.log(-np.expm1(below[1:])))[::-1]
+        if (upper := odds >= 0).any():
+            lower = (own < 0) & (low < levels[upper][0])
+            low, own = np.append(low[lower], levels[upper]), np.append(own[lower], odds[upper])
+        levels, odds = (low, own) if len(low) else (levels, odds)
+    far = math.log((1 - tail) / tail)
+    ends = np.clip(odds[[0, -1]], math.log(_LOWEST_ENERGIES) if statistic is None else -far, far)
+    count = wanted - 1 if wanted else max(math.ceil(ends[1] - ends[0]), 8)
+    chosen = np.searchsorted(odds, np.linspace(ends[0], ends[1], count))
+    return np.unique(levels[np.minimum(chosen, len(levels) - 1)])
