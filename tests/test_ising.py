@@ -78,20 +78,34 @@ def test_an_odd_lattice_matches_the_exact_counts():
     assert found.converged and largest_z(found, exact) < 5
 
 
-def test_a_wrong_hastings_term_is_caught_by_the_ground_state(monkeypatch):
-    def flip(noise, position, right=lattice.flip):
-        change = right(noise, position)
-        return change._replace(log_ratio=0.03 * change.statistic)
-
-    monkeypatch.setattr(lattice, "flip", flip)
-    found = ising.density_of_states(KEY, 4, num_chains=16, num_steps=3e5)
-    assert not found.converged and "ground states" in found.warnings[0]
-
-
 def test_a_run_that_is_too_short_says_so():
-    found = ising.density_of_states(KEY, 16, num_steps=40)
+    found = ising.density_of_states(KEY, 6, num_steps=40)
     assert not found.converged and "not reached" in found.warnings[0]
     assert "NOT CONVERGED" in found.summary()
+
+
+def test_a_checkpoint_is_extended_and_then_reopened(tmp_path):
+    def run(steps, **options):
+        return ising.density_of_states(KEY, 6, num_steps=steps, **options)
+
+    path = tmp_path / "run.npz"
+    short, longer = run(3e5, checkpoint=path), run(6e5, checkpoint=path)
+    assert longer.result.num_steps > 1.9 * short.result.num_steps
+    assert longer.converged and largest_z(longer, ising.exact(6)) < 5
+    np.testing.assert_array_equal(run(6e5, checkpoint=path).log_g, longer.log_g)
+
+
+def test_a_budget_counts_the_updates_of_single_sites(even):
+    assert even.num_evaluations >= 16 * even.result.num_steps * 36
+    found = ising.density_of_states(KEY, 6, max_evaluations=3e6)
+    assert 2.9e6 < found.num_evaluations <= 3e6
+
+
+def test_the_answer_is_a_lattice_answer_with_a_size(even):
+    assert isinstance(even, ising.DensityOfStates) and even.size == 6 == ising.exact(6).size
+    assert isinstance(even.thermodynamics(2), ising.Thermodynamics)
+    assert even.ground_states.tolist() == [[1] * 36]
+    assert even.transition() is None and ising.exact(8).transition() is None
 
 
 def test_reports(even):

@@ -3,7 +3,15 @@
 import importlib
 from types import ModuleType
 
-__all__ = ["changepoint", "evidence", "ising", "mixture", "permutation", "variable_selection"]
+__all__ = [
+    "changepoint",
+    "evidence",
+    "ising",
+    "lattice",
+    "mixture",
+    "permutation",
+    "variable_selection",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -11,8 +11,7 @@ from jax import Array, lax
 import jssamc
 
 from .._shared import at, pick, whole_number
-
-MAX_SIZE = 64
+from ..lattice.models import MAX_SIZE
 
 
 class Lattice(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._shared import whole_number
-from .answer import DensityOfStates
+from .answer import DensityOfStates, name_of
 from .lattice import energies
 
 MAX_EXACT_SIZE = 10
@@ -20,7 +20,8 @@ def exact(size: int) -> DensityOfStates:
     counts = copies @ np.array([_closed(first, size, along) for first in firsts])
     levels = np.flatnonzero(counts[::2])
     log_g = np.log(counts[::2][levels])
-    return DensityOfStates(size, energies(size, levels), log_g, np.stack([log_g, log_g]))
+    energy, left_out = energies(size, levels), np.stack([log_g, log_g])
+    return DensityOfStates(name_of(size), size * size, energy, log_g, left_out)
 
 
 def _closed(first: int, size: int, along: np.ndarray) -> np.ndarray:

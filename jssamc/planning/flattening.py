@@ -1,0 +1,155 @@
+"""Weights for a partition with many regions, which the chains learn together.
+
+A chain that learns alone must cross every region many times before its weights are of use. Here
+short stages under fixed weights are pooled, and while new regions are being found, each chain
+starts the next stage from the least visited place that it has been.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jssamc.chains import per_chain, run_chains
+from jssamc.components.moves import Move
+from jssamc.components.partitions import Partition
+from jssamc.components.tilted import Tilted
+from jssamc.core.sampler import Sampler
+from jssamc.estimates.result import Result
+from jssamc.planning.census import Census, Neighbours, balanced, led_into
+from jssamc.planning.contours import contour, filled
+from jssamc.rules.fixed import FixedRule
+from jssamc.samplers import custom
+from jssamc.support import PyTree, as_floats, whole_number
+
+_FIRST_STAGE, _LEAST_LAST_STAGE, _ROUND = 64, 512, 64  # in strides
+_DRAWS = 64
+_KEPT = 0.6  # of a region's earlier counts, which may date from the way in
+_SETTLED, _LEAST_SHARE = 0.3, 0.3  # the change in a log mass; visits, over their mean
+_DEEPEST = 10  # how far below its guess a region may be sunk, to draw a walker in
+
+
+class Flattening:
+    """A plan: `explore`, then run `sampler` from `starts` with `options`, and take a `census`.
+
+    Args:
+        logdensity_fn, partition, move, params, backend: as usual. The move may be `tilted`.
+        start: one position, or `per_chain(starts)`.
+        num_chains: the chains, in the plan and in the run that follows it.
+        neighbours: a count of all small moves, which tells far more than the visits do.
+        stride: the steps that it takes to renew a position, such as its sites for single flips.
+            Neighbours are counted once in a stride.
+        shape: of the table that the regions form, if `partition` numbers its cells itself.
+    """
+
+    def __init__(
+        self,
+        logdensity_fn: Callable[..., Any],
+        partition: Partition,
+        move: Move,
+        start: PyTree,
+        *,
+        params: PyTree = None,
+        num_chains: int = 16,
+        neighbours: Neighbours | None = None,
+        stride: int = 1,
+        shape: tuple[int, ...] | None = None,
+        backend: str = "auto",
+    ) -> None:
+        regions = partition.num_regions
+        self._target, self._neighbours = (logdensity_fn, partition, move), neighbours
+        self._stride = whole_number("stride", stride)
+        self._shape = partition.shape if shape is None else shape
+        self._num_chains = whole_number("num_chains", num_chains)
+        self._counts: Any = np.zeros((regions, 1))
+        self._sunk, self._guess = np.zeros(regions), np.zeros(regions)
+        self.log_masses = np.full(regions, -np.inf)
+        self.starts, self.last_stage = start, _FIRST_STAGE * self._stride
+        self.num_steps = self.num_evaluations = 0
+        self.options: dict[str, Any] = {"params": params, "num_draws": _DRAWS, "backend": backend}
+        if neighbours is not None:
+            self.options |= {"observe": neighbours.count, "observe_every": stride}
+
+    @property
+    def sampler(self) -> Sampler:
+        """The sampler under the weights learned so far."""
+        logdensity_fn, partition, move = self._target
+        theta, kappa = self._guess - self._guess.max(), min(self._stride, 20)
+        if isinstance(move, Tilted):
+            known = np.isfinite(self.log_masses)
+            shape = contour(self.log_masses if known.any() else theta)
+            move = move.aimed(shape.slope, shape.spread)
+            kappa = int(np.clip(1024 // move.uniforms, 1, 8))  # a block's noise stays in the cache
+        rule = FixedRule(as_floats(theta), _ROUND * self._stride)
+        return custom(logdensity_fn, partition, move, rule, kappa=kappa, walkers=1)
+
+    def census(self, result: Result) -> Census:
+        """The counts of a run of `sampler`, whose `log_masses()` are the estimate."""
+        return Census.of(result, self._neighbours)
+
+    def explore(self, key: Array, max_steps: float, max_seconds: float = math.inf) -> Result | None:
+        """Run stages until the weights settle, or each chain has had `max_steps` in all.
+
+        No stage begins after `max_seconds`. It returns the last, if there was room for one.
+        """
+        result, steps = None, float(self.last_stage)
+        end = time.monotonic() + max_seconds
+        while self.num_steps + steps <= max_steps and time.monotonic() < end:
+            key, stage_key, choice_key = jax.random.split(key, 3)
+            result = run_chains(
+                stage_key,
+                self.sampler,
+                self.starts,
+                num_chains=self._num_chains,
+                num_steps=math.ceil(steps),
+                **self.options,
+            )
+            before, self.last_stage = self.log_masses, result.num_steps
+            self.num_steps += self.last_stage
+            self.num_evaluations += result.num_evaluations
+            shares = self.learn(result)
+            old, known = np.isfinite(before), np.isfinite(self.log_masses)
+            if known.sum() > 1.01 * old.sum():
+                self.starts = self._least_visited(choice_key, result)
+                steps *= 1.05
+                continue
+            is_settled = np.ptp(self.log_masses[old] - before[old]) < 2 * _SETTLED
+            is_whole = np.array_equal(old, known) and not self._unreached().any()
+            is_long = steps >= _LEAST_LAST_STAGE * self._stride
+            if is_settled and is_whole and is_long and shares[known].min() > _LEAST_SHARE:
+                break
+            steps *= 2
+        return result
+
+    def learn(self, result: Result) -> np.ndarray:
+        """Take in a run of `sampler`, and go on from its end. Returns its relative visits."""
+        census = self.census(result)
+        visits, counts = census.visits.sum(0), census.counts.sum(0)
+        known = np.isfinite(self.log_masses) | (visits > 0)
+        due = visits.sum() / known.sum()
+        self._counts = np.where(counts[:, -1:] > 0, _KEPT, 1) * self._counts + counts
+        rough = np.where(known, self._guess + np.log((visits + 1) / (due + 1)), -np.inf)
+        log_masses = balanced(self._counts, census.offsets, rough)
+        self.log_masses = log_masses - np.logaddexp.reduce(log_masses)
+        self._sunk = np.where(known, 0, np.minimum(self._sunk + self._unreached(), _DEEPEST))
+        self._guess = filled(self.log_masses, self._shape) - self._sunk
+        ends = result.state.chains.walkers.position
+        self.starts = per_chain(jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[0], -1, 0), ends))
+        return visits / due
+
+    def _unreached(self) -> np.ndarray:
+        offsets = () if self._neighbours is None else self._neighbours.offsets
+        return led_into(self._counts, offsets) & ~np.isfinite(self.log_masses)
+
+    def _least_visited(self, key: Array, result: Result) -> PyTree:
+        """One of each chain's own draws, so that no two chains share a past."""
+        draws = result.draws
+        rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), np.uint32)))
+        scores = -2 * np.log(self._counts[np.asarray(draws.region), -1] + 1)
+        scores = np.where(draws._stored, scores + rng.gumbel(size=scores.shape), -np.inf)
+        chosen = np.arange(len(scores)), scores.argmax(1)
+        return per_chain(jax.tree.map(lambda x: np.asarray(x)[chosen], draws.position))
