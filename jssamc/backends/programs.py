@@ -125,10 +125,11 @@ def _with_functions(value: Any, swap: Callable[[Any], Any], static: bool = False
     """`value` with `swap` applied to what this package's records hold as static."""
     if type(value) is tuple:
         return tuple(_with_functions(item, swap, static) for item in value)
-    fields = _fields(type(value), static)
+    cls: Any = type(value)
+    fields = _fields(cls, static)
     if fields is None:
         return swap(value) if static else value
-    copy = object.__new__(type(value))
+    copy = object.__new__(cls)
     for name, is_static in fields:
         object.__setattr__(copy, name, _with_functions(getattr(value, name), swap, is_static))
     return copy

@@ -43,14 +43,14 @@ def threefry(key: Array, first: Any, second: Any) -> tuple[Array, Array]:
 
 
 class Span(NamedTuple):
-    """The steps from `first` to `first + count` of one block."""
+    """The steps from `first` to `first + steps` of one block."""
 
     round: Any
     block: Any
     round_blocks: int
     block_steps: int
     first: Any
-    count: int
+    steps: int
 
 
 def draw(
@@ -69,13 +69,13 @@ def draw(
         key, start = jnp.stack(threefry(key, ~round_, block)), jnp.zeros_like(block)
     words = []
     for count in counts:
-        counter = start + first * np.uint32(count) + lax.iota(jnp.uint32, span.count * count)
+        counter = start + first * np.uint32(count) + lax.iota(jnp.uint32, span.steps * count)
         words.append(threefry(key, round_, counter) if count else (counter,) * 2)
         start += np.uint32(span.block_steps * count)
     # Each stage in a loop of its own: one long chain of dependent operations stalls a CPU.
     for_normals, uniforms, for_accepting = hold([uniform(*words[i]) for i in (0, 1, 3)])
     parts = normal(for_normals), uniforms, words[2][0]
-    shaped = (x.reshape(span.count, count) for x, count in zip(parts, needs, strict=True))
+    shaped = (x.reshape(span.steps, count) for x, count in zip(parts, needs, strict=True))
     return Noise(*shaped), jnp.log(for_accepting)
 
 

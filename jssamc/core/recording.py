@@ -91,7 +91,7 @@ def _store(target: Target, state: State) -> State:
         theta = backend.across_chains(target.sampler.rule._theta)(chains.weights, chains.ledger)
         return drawn(0, 1), theta[None]
 
-    stores = {
+    stores: dict[str, Any] = {
         "draws": (~clock.warming, drawn),
         "scouted": (clock.warming, drawn),
         "trace": (True, traced),

@@ -127,7 +127,8 @@ class Population:
         """Take `steps` steps, tuning the move after each. Returns the share that was accepted."""
         kind = _value(self.walkers).dtype
         floor = aim.floor if kind.kind == "f" else np.ceil(max(aim.floor, np.iinfo(kind).min))
-        aim = Aim(*np.array(aim[:2], self.walkers.logdensity.dtype), np.array(floor, kind))
+        power, tilt = np.array(aim[:2], self.walkers.logdensity.dtype)
+        aim = Aim(power, tilt, np.array(floor, kind))
         self.walkers, self.tuning, accepted = _moved(
             self._words(), self.sampler, self.walkers, self.tuning, self.params, aim, steps
         )

@@ -152,8 +152,8 @@ def _parts(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for field in dataclasses.fields(value):
             yield from _parts(f"{name}.{field.name}".lstrip("."), getattr(value, field.name))
     elif isinstance(value, Move | Partition | Rule):  # a user's own
-        for field in sorted(vars(value).keys() - {"_inputs"}):
-            yield from _parts(f"{name}.{field}", getattr(value, field))
+        for own in sorted(vars(value).keys() - {"_inputs"}):
+            yield from _parts(f"{name}.{own}", getattr(value, own))
     elif isinstance(value, tuple | list):
         for i, item in enumerate(value):
             yield from _parts(f"{name}[{i}]", item)

@@ -5,26 +5,23 @@ import hashlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import jax
 from jax import Array
 
-from jssamc.chains import DEFAULT_CHAINS, Engine, PerChain, begin, count_and_example, engine_for
-from jssamc.core.layout import Layout, one_position
-from jssamc.core.sampler import AUTO, Sampler
-from jssamc.core.state import State, num_chains_in
+from jssamc.chains import engine_for
+from jssamc.core.sampler import Sampler
 from jssamc.estimates.assemble import noted
-from jssamc.estimates.cost import Cost, cost_of
 from jssamc.estimates.result import Result
 from jssamc.planning import automatic
 from jssamc.runtime import archive, identity, stopping
-from jssamc.runtime.checkpoint import Checkpoint, Place, Stored
+from jssamc.runtime.checkpoint import Checkpoint, Stored
 from jssamc.runtime.devices import Team, chosen_devices, workers_for
 from jssamc.runtime.driver import Driver
+from jssamc.runtime.job import Job, require_values
 from jssamc.runtime.pacing import Progress
-from jssamc.support import PyTree, checked_key, is_traced, whole_number
+from jssamc.support import PyTree, checked_key
 
 
 def run(
@@ -69,7 +66,7 @@ def run(
         checkpoint_every: seconds between writes; by default they grow from 0.5 to 60.
         devices: JAX devices to share the chains among, or how many; by default all.
     """
-    _require_values((key, sampler, position, params))
+    require_values((key, sampler, position, params))
     checked_key(key)
     goal = stopping.Goal(num_steps, tolerance, error, min_steps, max_evaluations, max_seconds)
     devices = chosen_devices(devices)
@@ -85,8 +82,14 @@ def run(
 
     with _without_a_mesh():
         start = position.state if isinstance(position, Result) else position
-        job = _Job(sampler, start, num_chains, params, (observe, observe_every, num_draws, trace))
-        job.platform = devices[0].platform
+        job = Job(
+            sampler,
+            start,
+            num_chains,
+            params,
+            (observe, observe_every, num_draws, trace),
+            devices[0].platform,
+        )
         if automatic.needs_plan(sampler):
             job.plan_regions(key, goal, getattr(stored or position, "plan", None))
         place = job.first_place(goal, stored)
@@ -123,80 +126,7 @@ def run(
     return noted(result, missed_tolerance=excess) if excess > 1 else result
 
 
-@dataclass
-class _Job:
-    """What stays the same when a run starts over."""
-
-    sampler: Sampler
-    start: PyTree
-    num_chains: int | None
-    params: PyTree
-    recording: tuple[Any, ...]
-    platform: str = "cpu"
-    plan: Any = None
-    engine: Engine = None  # type: ignore[assignment]
-
-    def plan_regions(self, key: Array, goal: stopping.Goal, earlier: Any) -> None:
-        """A run that goes on keeps its `earlier` plan."""
-        self.plan = earlier
-        if earlier is None and isinstance(self.start, State):
-            raise ValueError(
-                "this sampler has no partition, and the start has no plan to take one from. Give "
-                "the result of the earlier run, not its state, and the sampler that made it."
-            )
-        if earlier is None:
-            if self.num_chains is None and isinstance(self.start, PerChain):
-                self.num_chains = len(jax.tree.leaves(self.start.positions)[0])
-            chains = DEFAULT_CHAINS if self.num_chains is None else self.num_chains
-            self.num_chains = whole_number("num_chains", chains)
-            size = min(goal.num_steps * self.num_chains, goal.max_evaluations)
-            self.plan = automatic.plan_for(key, self.sampler, self.start, self.params, size)
-            self.start = self.plan.starts(self.num_chains, automatic.STARTS_PER_CHAIN)
-        self.sampler = automatic.planned(self.sampler, self.plan)
-
-    def first_place(self, goal: stopping.Goal, stored: Stored | None) -> Place:
-        goes_on, layout = isinstance(self.start, State), stored and stored.layout
-        if layout and getattr(self.sampler, "walkers", None) not in (AUTO, layout.walkers):
-            layout = None
-        spent = 0 if self.plan is None or goes_on else self.plan.num_evaluations
-        cap = goal.num_steps
-        if goal.max_evaluations < math.inf:
-            count, example = count_and_example(self.start, self.num_chains)
-            cost = cost_of(self.sampler, example, count, Layout(1, cap))
-            cap = min(cap, max(cost.after(spent).steps_within(goal.max_evaluations), 1))
-        place = self.fresh(goal.plans(cap, not goes_on), spent, layout)
-        _require_values(place.state)
-        if goal.tolerance is not None and num_chains_in(place.state) < 2:
-            raise ValueError("tolerance needs error bars, and one chain gives none. Run 4 or more.")
-        if self.cap(goal, place) < 1:
-            least = self.cost(place).of(place.state.clock.block_steps)
-            raise ValueError(
-                f"max_evaluations is {goal.max_evaluations:,}, but one block takes the run to "
-                f"{least:,}. Raise it, or run fewer chains."
-            )
-        return place
-
-    def fresh(self, plans: tuple[int, ...], spent: int, layout: Layout | None = None) -> Place:
-        options = self.num_chains, plans[0], self.params, *self.recording
-        state = begin(self.sampler, self.start, *options, layout=layout, platform=self.platform)  # type: ignore[misc]
-        return Place(state, 0, plans, spent)
-
-    def cost(self, place: Place) -> Cost:
-        state = place.state
-        count = self.num_chains or count_and_example(self.start, None)[0]
-        return cost_of(self.sampler, one_position(state), count, Layout.of(state)).after(
-            place.spent
-        )
-
-    def cap(self, goal: stopping.Goal, place: Place) -> int:
-        return goal.cap(self.cost(place), place.state.clock.block_steps)
-
-    def result(self, driver: Driver) -> Result:
-        result = self.engine.result(self.sampler, driver.state(), self.params)
-        return replace(result, plan=self.plan, _cost=self.cost(driver.place))
-
-
-def _until(goal: stopping.Goal, job: _Job, driver: Driver, keeps_partial: bool) -> Result:
+def _until(goal: stopping.Goal, job: Job, driver: Driver, keeps_partial: bool) -> Result:
     """Go on until the goal is met, starting over with a longer plan when one proves too short."""
     given_up, why = None, {}
     try:
@@ -242,11 +172,6 @@ def _without_a_mesh() -> Any:
 
 def _warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
-def _require_values(tree: PyTree) -> None:
-    if is_traced(tree):
-        raise TypeError("run cannot be used under jit, vmap or grad. Use run_chains there.")
 
 
 def _check_same_call(team: Team, call: Any) -> None:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-Header, Arrays = dict[str, Any], dict[str, np.ndarray]
+Header = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 _NO_SIGNATURE = np.zeros((), np.uint32)
 
 
