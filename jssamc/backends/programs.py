@@ -79,8 +79,13 @@ class Program:
         """JAX keeps what it compiles for as long as the function given to `jit` lives."""
 
         def call(*args: Any) -> Any:
-            strong = (_with_functions(x, _strong, i in self._static) for i, x in enumerate(args))
-            return _with_functions(self._fn(*strong), _weak)
+            strong = [_with_functions(x, _strong, i in self._static) for i, x in enumerate(args)]
+
+            def of_inputs(inputs: dict[int, Any]) -> Any:
+                return self._fn(*(inputs.get(i, x) for i, x in enumerate(strong)))
+
+            inputs = {i: x for i, x in enumerate(strong) if i not in self._static}
+            return _with_functions(_sharded_by_xla(of_inputs, inputs), _weak)
 
         call.__name__ = self._fn.__name__
 
@@ -100,6 +105,16 @@ def program(*static: str, one_pass: bool = False) -> Callable[[Callable[..., Any
     be a frozen dataclass with `__call__`, so that equal wrappers share their compiled code.
     """
     return lambda fn: Program(fn, static, _FOR_ONE_PASS if one_pass else FOR_LOOPS)
+
+
+def _sharded_by_xla(fn: Callable[[Any], Any], inputs: Any) -> Any:
+    """`fn(inputs)`. On a mesh of explicit axes, each look-up would have to name its sharding."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+    for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
+        if mesh.explicit_axes:
+            whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+            return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=whole)(inputs)
+    return fn(inputs)
 
 
 def _weak(value: Any) -> Any:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 from jax import Array
 
 from jssamc.chains import engine_for
@@ -167,7 +168,9 @@ def _until(goal: stopping.Goal, job: Job, driver: Driver, keeps_partial: bool) -
 
 def _without_a_mesh() -> Any:
     """`run` places the chains itself, whatever mesh the caller has set."""
-    return contextlib.nullcontext()
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
 
 
 def _warn(message: str) -> None:
