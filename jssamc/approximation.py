@@ -14,7 +14,7 @@ from jssamc.components.partitions import Whole
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, State
 from jssamc.core.sums import Sum
 from jssamc.estimates.cautions import Caution
-from jssamc.estimates.verdict import CHECKS, Check
+from jssamc.estimates.checks import SIGNS, Check, cautions, is_converged
 from jssamc.rules.field import FieldRule
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, as_floats, function, is_traced, record
@@ -22,20 +22,24 @@ from jssamc.support import PyTree, as_floats, function, is_traced, record
 if TYPE_CHECKING:
     import optax
 
-_SHARED = ("bad_starts", "infinite_proposals", "single_chain", "warmup_unfinished", "stuck_chains")
-_CHECKS = {name: CHECKS[name] for name in (*_SHARED, "nan_proposals")} | {
+_SIGNS = {
+    "single_chain": SIGNS["single_chain"],
     "diverged": Check(
-        0, "theta is not finite in {:.0f} chain(s). Lower the learning rate, or clip the updates."
+        0,
+        "theta is not finite in {:.0f} chain(s).",
+        "Lower the learning rate, or clip the updates.",
     ),
     "unsettled": Check(
         1,
         "The late mean of update_fn is not 0: it is {:.2g} times what noise can explain, so theta "
-        "is still moving. Raise num_steps or the learning rate; or there may be no root.",
+        "is still moving.",
+        "Raise num_steps or the learning rate; or there may be no root.",
     ),
     "apart": Check(
         1,
         "The chains have settled at different values of theta: {:.2g} times as far apart as is "
-        "tolerated. There may be several roots, or the chains may be stuck in different modes.",
+        "tolerated.",
+        "There may be several roots, or the chains may be stuck in different modes.",
     ),
 }
 
@@ -57,12 +61,7 @@ class Approximation:
         """Each failed check and each doubt, with what to change."""
         if is_traced(self.converged) or jnp.ndim(self.converged):
             raise TypeError("warnings needs one result with values. Use it outside jit and vmap.")
-        values = {name: float(value) for name, value in self.diagnostics.items()}
-        return tuple(
-            Caution(check.message.format(values[name]), name, values[name])
-            for name, check in _CHECKS.items()
-            if not values[name] <= check.limit
-        )
+        return cautions(self.diagnostics, _SIGNS)
 
 
 def stochastic_approximation(
@@ -160,14 +159,13 @@ def _summarise(state: State) -> Approximation:
         **_settling(*map(_columns, (chain_theta, last, field))),
     }
     measures = {name: jnp.asarray(value, float) for name, value in measures.items()}
-    passed = [measures[name] <= check.limit for name, check in _CHECKS.items() if check.fatal]
     return Approximation(
         theta=jax.tree.map(lambda x: x.mean(0), chain_theta),
         stderr=jax.tree.map(lambda x: x.std(0, ddof=1) / count**0.5, chain_theta),
         chain_theta=chain_theta,
         chain_last_theta=last,
         acceptance=outcomes[ACCEPTED] / clock.steps,
-        converged=jnp.stack(passed).all(),
+        converged=is_converged(measures, _SIGNS),
         diagnostics=measures,
     )
 

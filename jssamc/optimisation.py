@@ -15,7 +15,7 @@ from jssamc.components.noise import Needs, Noise
 from jssamc.components.partitions import Binned, Partition, by_energy
 from jssamc.components.positions import flatten_reals, real_size, with_reals
 from jssamc.core.state import Best
-from jssamc.estimates import verdict
+from jssamc.estimates import checks
 from jssamc.samplers import adaptive
 from jssamc.support import PyTree, is_traced, positive, record, whole_number
 
@@ -40,7 +40,7 @@ class Optimum:
         """Each doubt, with what to change. No check can prove that an optimum is global."""
         if is_traced(self.logdensity) or jnp.ndim(self.logdensity):
             raise TypeError("warnings needs one result with values. Use it outside jit and vmap.")
-        messages = verdict.messages(jax.device_get(self.diagnostics))
+        messages = checks.cautions(jax.device_get(self.diagnostics))
         if (gain := float(self.history[-1] - self.history[-3])) > 0.5:
             late = f"The best log density rose by {gain:.3g} in the last quarter. Raise num_steps."
             return (*messages, late)

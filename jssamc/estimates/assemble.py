@@ -18,7 +18,7 @@ from jssamc.core.state import ACCEPTED, Best, State, num_chains_in
 from jssamc.core.store import Cursor
 from jssamc.core.survey import disagreement
 from jssamc.core.target import Target, user_args
-from jssamc.estimates import pooling, verdict
+from jssamc.estimates import checks, pooling, verdict
 from jssamc.estimates.cost import cost_of
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.result import Result, Trace
@@ -85,7 +85,7 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
         acceptance=ledger.outcomes.value[ACCEPTED] / clock.steps,
         round_trips=ledger.passages / 2,
         smoothed_blocks=by_chain(lambda weights, _: rule._smoothed_blocks(weights)),
-        converged=verdict.is_converged(measures),
+        converged=checks.is_converged(measures),
         diagnostics=measures,
         best=jax.tree.map(lambda x: x[winner], chain_best),
         chain_best=chain_best,

@@ -11,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jssamc.core.state import Best, State, steps_taken
-from jssamc.estimates import verdict
+from jssamc.estimates import checks
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.cost import Cost
 from jssamc.estimates.draws import Draws
@@ -119,9 +119,9 @@ class Result:
 
     @property
     def warnings(self) -> tuple[Caution, ...]:
-        """Each failed check and each doubt, with what to change."""
+        """Each failed check and each doubt, with what to change. The likeliest cause is first."""
         self._require_single("warnings")
-        return verdict.messages(jax.device_get(self.diagnostics))
+        return checks.cautions(jax.device_get(self.diagnostics))
 
     def expectation(self, fn: Callable[..., PyTree]) -> PyTree:
         """The estimate of E[fn(position)] under the target, from the stored draws."""

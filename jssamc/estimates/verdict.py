@@ -1,7 +1,6 @@
-"""The checks behind `converged`, and what to tell the user when one fails."""
+"""The measures behind `converged`."""
 
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,161 +9,10 @@ from jax import Array
 from jssamc.components.partitions import Binned
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
-from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
 from jssamc.support import is_key
 
 _MOST_COORDINATES = 128
-_LONGER = "Raise num_steps, or use a move that travels further."
-
-
-class Check(NamedTuple):
-    """It fails if its measure is above `limit`, or NaN. Only a `fatal` one clears `converged`."""
-
-    limit: float
-    message: str
-    fatal: bool = True
-
-
-CHECKS = {
-    "bad_settings": Check(
-        0,
-        "The sampler's settings are invalid: edges must increase, desired must be positive, and "
-        "t0 at least 1. Build the sampler outside jit to see which.",
-    ),
-    "bad_starts": Check(
-        0,
-        "The start of {:.0f} chain(s) has a log density that is not finite, or is in no region. "
-        "Start inside the support.",
-    ),
-    "infinite_proposals": Check(
-        0,
-        "The log density was +inf at {:,.0f} proposals, which were rejected. Bound the density, or "
-        "return -inf there.",
-    ),
-    "outside_proposals": Check(
-        0,
-        "{:,.0f} proposals were in no region, and were rejected: the partition's fn gave NaN, or "
-        "an index outside 0 .. num_regions - 1. Add regions, or make the log density -inf there.",
-    ),
-    "local_mismatch": Check(
-        1,
-        "A local move's changes in log density or statistic do not add up to the full score. "
-        "Check its Change against logdensity_fn and the partition's fn.",
-    ),
-    "backend_differs": Check(
-        1,
-        "The back end scored the chains' last positions differently from your own functions. Run "
-        "again with backend='reference'.",
-    ),
-    "single_chain": Check(
-        0, "One chain gives no error bars (they are NaN) and nothing to agree with. Run 4 or more."
-    ),
-    "warmup_unfinished": Check(0, "The run is too short to get past its warm-up. Raise num_steps."),
-    "stuck_chains": Check(
-        0, "{:.0f} chain(s) accepted no proposal. Use smaller steps, or check the move."
-    ),
-    "partly_found": Check(0, "{:.0f} region(s) were reached by only some chains. " + _LONGER),
-    "found_late": Check(
-        0,
-        "{:.0f} region(s) were first reached late, in the second half of the run, so there may "
-        "be more. Raise num_steps.",
-    ),
-    "never_entered": Check(
-        0,
-        "{:.0f} region(s) were proposed but never entered: they are not empty, though they show "
-        "probability 0. Raise num_steps or t0, or use narrower regions.",
-    ),
-    "spread": Check(
-        1,
-        "The chains disagree: their log probabilities have a standard deviation of {:.2g} in "
-        "some region. " + _LONGER,
-    ),
-    "separation": Check(
-        0.25,
-        "The chains disagree on where the mass is: in some coordinate the variance between them "
-        "is {:.2g} times that within them, as when they are stuck in different modes. Extend the "
-        "regions over the barrier, use a move that jumps, or raise num_steps.",
-    ),
-    "uneven_visits": Check(
-        1,
-        "Late visit frequencies miss the desired ones by {:.2g} times what is tolerated, so the "
-        "weights have not settled, and may be wrong alike in every chain. Raise num_steps; with "
-        "the paper's samplers, raise t0 or use adaptive.",
-    ),
-    "drift": Check(
-        1,
-        "The weights still drift: a log weight is {:.2g} from its late average. Raise num_steps.",
-    ),
-    "missing_trips": Check(
-        0,
-        "Too few round trips between the extreme regions: {:.2g} short of the 1 in every chain, "
-        "and 3 on average, that are needed. " + _LONGER,
-    ),
-    "lingering_start": Check(
-        1,
-        "The visits of the whole run differ from the late ones by {:.2g} times what noise "
-        "explains, so the start still shows in the estimate. Start nearer the bulk, or run longer.",
-    ),
-    "missing_samples": Check(
-        0,
-        "The effective sample size is {:.0f} short of the 400 needed. Raise num_steps, or use "
-        "adaptive.",
-    ),
-    "missed_tolerance": Check(
-        1,
-        "The run ended before its tolerance: the standard error is {:.2g} times that. Raise "
-        "num_steps, or the budget.",
-        fatal=False,
-    ),
-    "interrupted": Check(0, "The run was interrupted. This is what it had by then.", fatal=False),
-    "out_of_time": Check(
-        0, "The run was stopped by max_seconds. This is what it had by then.", fatal=False
-    ),
-    "restarted": Check(
-        0,
-        "The target is not that of the result that this run started from. So the counts began "
-        "anew, and only the weights, the tuning and the positions were kept.",
-        fatal=False,
-    ),
-    "fell_back": Check(
-        1,
-        "The fast back end scored some positions differently from your own functions, so the run "
-        "took the slower backend='reference'.",
-        fatal=False,
-    ),
-    "nan_proposals": Check(
-        0,
-        "The log density was NaN at {:,.0f} proposals. They were rejected, as if it were -inf.",
-        fatal=False,
-    ),
-    "end_mass": Check(
-        0.95,
-        "An open end region holds {:.1%} of the mass: the edges miss the target. Unless only the "
-        "tail matters, move them; propose_edges can help.",
-        fatal=False,
-    ),
-    "mass_without_draws": Check(
-        0.01,
-        "Regions with {:.1%} of the mass hold no stored draw, so expectations and gradients leave "
-        "them out. Raise num_draws.",
-        fatal=False,
-    ),
-}
-
-
-def is_converged(measures: dict[str, Array]) -> Array:
-    passed = [value <= CHECKS[name].limit for name, value in measures.items() if CHECKS[name].fatal]
-    return jnp.stack(passed).all()
-
-
-def messages(measures: dict[str, Any]) -> tuple[Caution, ...]:
-    values = {name: float(measures[name]) for name in CHECKS if name in measures}
-    return tuple(
-        Caution(CHECKS[name].message.format(value), name, value)
-        for name, value in values.items()
-        if not value <= CHECKS[name].limit
-    )
 
 
 def measure(
@@ -175,7 +23,7 @@ def measure(
     desired: Array,
     draws: Draws,
 ) -> dict[str, Array]:
-    """The value for each of `CHECKS` that applies to this sampler."""
+    """The value for each check that applies to this sampler."""
     ledger, clock, count = state.chains.ledger, state.clock, len(chain_log_probs)
     outcomes, seen = ledger.outcomes.value, jnp.isfinite(chain_log_probs)
     common, probs = seen.all(0), jnp.exp(draws._log_probs)

@@ -1,0 +1,193 @@
+"""What each check allows, and what to tell the user when it fails."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jssamc.estimates.cautions import Caution
+
+_LONGER = "Raise num_steps."
+_FURTHER = "Raise num_steps, or use a move that travels further."
+_TOLD_IN_FULL = 2
+
+
+class Check(NamedTuple):
+    """It fails if its measure is above `limit`, or NaN."""
+
+    limit: float
+    finding: str
+    remedy: str = ""
+
+
+# These explain whatever else is wrong.
+FAULTS = {
+    "bad_settings": Check(
+        0,
+        "The sampler's settings are invalid: edges must increase, desired must be positive, "
+        "initial_log_weights finite, and t0 at least 1.",
+        "Build the sampler outside jit to see which.",
+    ),
+    "bad_starts": Check(
+        0,
+        "The start of {:.0f} chain(s) has a log density that is not finite, or is in no region.",
+        "Start inside the support.",
+    ),
+    "infinite_proposals": Check(
+        0,
+        "The log density was +inf at {:,.0f} proposals, which were rejected.",
+        "Bound the density, or return -inf there.",
+    ),
+    "outside_proposals": Check(
+        0,
+        "{:,.0f} proposals were in no region, and were rejected: the partition's fn gave NaN, or "
+        "an index outside 0 .. num_regions - 1.",
+        "Add regions, or make the log density -inf there.",
+    ),
+    "local_mismatch": Check(
+        1,
+        "A local move's changes in log density or statistic do not add up to the full score.",
+        "Check its Change against logdensity_fn and the partition's fn.",
+    ),
+    "backend_differs": Check(
+        1,
+        "The back end scored the chains' last positions differently from your own functions.",
+        "Run again with backend='reference'.",
+    ),
+    "stuck_chains": Check(
+        0, "{:.0f} chain(s) accepted no proposal.", "Use smaller steps, or check the move."
+    ),
+    "warmup_unfinished": Check(0, "The run is too short to get past its warm-up.", _LONGER),
+}
+
+# Signs that the run is too short for its move, the most telling first.
+SIGNS = {
+    "single_chain": Check(
+        0,
+        "One chain gives no error bars (they are NaN) and nothing to agree with.",
+        "Run 4 or more.",
+    ),
+    "never_entered": Check(
+        0,
+        "{:.0f} region(s) were proposed but never entered: they are not empty, though they show "
+        "probability 0.",
+        "Raise num_steps or t0, or use narrower regions.",
+    ),
+    "partly_found": Check(0, "{:.0f} region(s) were reached by only some chains.", _FURTHER),
+    "separation": Check(
+        0.25,
+        "The chains disagree on where the mass is, as when they are stuck in different modes.",
+        "Extend the regions over the barrier, use a move that jumps, or raise num_steps.",
+    ),
+    "missing_trips": Check(
+        0,
+        "There were too few round trips between the extreme regions. Each chain needs one, and "
+        "they need three on average.",
+        _FURTHER,
+    ),
+    "found_late": Check(
+        0,
+        "{:.0f} region(s) were first reached late, in the second half of the run, so there may "
+        "be more.",
+        _LONGER,
+    ),
+    "uneven_visits": Check(
+        1,
+        "Late visit frequencies miss the desired ones, so the weights have not settled, and may "
+        "be wrong alike in every chain.",
+        "Raise num_steps; with the paper's samplers, raise t0 or use adaptive.",
+    ),
+    "spread": Check(
+        1,
+        "The chains disagree: their log probabilities have a standard deviation of {:.2g} in "
+        "some region.",
+        _FURTHER,
+    ),
+    "drift": Check(
+        1, "The weights still drift: a log weight is {:.2g} from its late average.", _LONGER
+    ),
+    "lingering_start": Check(
+        1,
+        "The visits of the whole run differ from the late ones by more than noise explains, so "
+        "the start still shows in the estimate.",
+        "Start nearer the bulk, or run longer.",
+    ),
+    "missing_samples": Check(
+        0,
+        "The effective sample size is under the 400 that are needed.",
+        "Raise num_steps, or use adaptive.",
+    ),
+}
+
+# These leave `converged` alone.
+NOTES = {
+    "interrupted": Check(0, "The run was interrupted. This is what it had by then."),
+    "out_of_time": Check(0, "The run was stopped by max_seconds. This is what it had by then."),
+    "missed_tolerance": Check(
+        1,
+        "The run ended before its tolerance: the standard error is {:.2g} times that.",
+        "Raise num_steps, or the budget.",
+    ),
+    "restarted": Check(
+        0,
+        "The target is not that of the result that this run started from. So the counts began "
+        "anew, and only the weights, the tuning and the positions were kept.",
+    ),
+    "fell_back": Check(
+        1,
+        "The fast back end scored some positions differently from your own functions, so the run "
+        "took the slower backend='reference'.",
+    ),
+    "nan_proposals": Check(
+        0, "The log density was NaN at {:,.0f} proposals. They were rejected, as if it were -inf."
+    ),
+    "end_mass": Check(
+        0.95,
+        "An open end region holds {:.1%} of the mass: the edges miss the target.",
+        "Unless only the tail matters, move them, or leave them out and let run plan them.",
+    ),
+    "mass_without_draws": Check(
+        0.01,
+        "Regions with {:.1%} of the mass hold no stored draw, so expectations and gradients leave "
+        "them out.",
+        "Raise num_draws.",
+    ),
+}
+
+
+def is_converged(measures: Mapping[str, Array], signs: Mapping[str, Check] = SIGNS) -> Array:
+    checks = {**FAULTS, **signs}
+    return jnp.stack(
+        [x <= checks[name].limit for name, x in measures.items() if name in checks]
+    ).all()
+
+
+def cautions(
+    measures: Mapping[str, Any], signs: Mapping[str, Check] = SIGNS
+) -> tuple[Caution, ...]:
+    """The likeliest cause first. Signs after the first few, or after a fault, are told as one."""
+
+    def failed(checks: Mapping[str, Check]) -> list[tuple[str, float, str]]:
+        values = {name: float(measures[name]) for name in checks if name in measures}
+        return [
+            (name, value, checks[name].finding.format(value))
+            for name, value in values.items()
+            if not value <= checks[name].limit
+        ]
+
+    checks, remedies = {**FAULTS, **signs, **NOTES}, set()
+
+    def told(name: str, value: float, finding: str) -> Caution:
+        remedy = "" if checks[name].remedy in remedies else checks[name].remedy
+        remedies.add(remedy)
+        return Caution(f"{finding} {remedy}".strip(), name, value)
+
+    faults, found = failed(FAULTS), failed(signs)
+    count = 0 if faults else _TOLD_IN_FULL + (len(found) == _TOLD_IN_FULL + 1)
+    first = [told(*failure) for failure in (*faults, *found[:count])]
+    if rest := [finding for _, _, finding in found[count:]]:
+        first.append(
+            Caution(f"Likely from the same cause: {' '.join(rest)}", "more_signs", len(rest))
+        )
+    return (*first, *(told(*failure) for failure in failed(NOTES)))
