@@ -207,11 +207,7 @@ def begin(
     platform: str | None = None,
 ) -> State:
     """Check the arguments of `run_chains`, and make the state that its first step starts from."""
-    if not isinstance(sampler, Sampler):
-        raise TypeError(
-            f"sampler must come from adaptive, ssamc, msamc, samc or mcmc, but is "
-            f"{type(sampler).__name__}. The arguments are (key, sampler, position)."
-        )
+    checked_sampler(sampler)
     num_steps = whole_number("num_steps", num_steps)
     position = position.state if isinstance(position, Result) else position
     sampler, position, params = underived((sampler, position, params))
@@ -246,6 +242,15 @@ def begin(
         state = start.fresh(*arguments)
     _check_start(sampler, state, params)
     return state
+
+
+def checked_sampler(sampler: Any) -> Sampler:
+    if not isinstance(sampler, Sampler):
+        raise TypeError(
+            f"sampler must come from adaptive, ssamc, msamc, samc or mcmc, but is "
+            f"{type(sampler).__name__}. The arguments are (key, sampler, position)."
+        )
+    return sampler
 
 
 def as_arrays(position: PyTree) -> PyTree:

@@ -51,7 +51,7 @@ class Job:
 
     def first_place(self, goal: Goal, stored: Stored | None) -> Place:
         goes_on, layout = isinstance(self.start, State), stored.layout if stored else None
-        if layout and getattr(self.sampler, "walkers", None) not in (AUTO, layout.walkers):
+        if layout and self.sampler.walkers not in (AUTO, layout.walkers):
             layout = None
         spent = 0 if self.plan is None or goes_on else self.plan.num_evaluations
         cap = goal.num_steps
@@ -59,7 +59,8 @@ class Job:
             count, example = count_and_example(self.start, self.num_chains)
             cost = cost_of(self.sampler, example, count, Layout(1, cap))
             cap = min(cap, max(cost.after(spent).steps_within(goal.max_evaluations), 1))
-        place = self.fresh(goal.plans(cap, not goes_on), spent, layout)
+        plans = goal.plans(cap, not goes_on)
+        place = self.fresh(plans if self.sampler.rule._may_start_over else plans[:1], spent, layout)
         require_values(place.state)
         if goal.tolerance is not None and num_chains_in(place.state) < 2:
             raise ValueError("tolerance needs error bars, and one chain gives none. Run 4 or more.")

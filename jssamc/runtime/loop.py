@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jssamc.chains import engine_for
+from jssamc.chains import checked_sampler, engine_for
 from jssamc.core.sampler import Sampler
 from jssamc.estimates.assemble import noted
 from jssamc.estimates.result import Result
@@ -69,6 +69,7 @@ def run(
     """
     require_values((key, sampler, position, params))
     checked_key(key)
+    checked_sampler(sampler)
     goal = stopping.Goal(num_steps, tolerance, error, min_steps, max_evaluations, max_seconds)
     devices = chosen_devices(devices)
     every = stopping.amount("checkpoint_every", checkpoint_every, zero_ok=True)

@@ -114,6 +114,8 @@ def _batch(eqn: JaxprEqn, inputs: list[Any], chains: int) -> Sequence[Any]:
         array = _sliced(inputs, result.shape, chains)
     elif name == "gather" and isinstance(inputs[1], _Lanes):
         array = _gathered(eqn, inputs, chains)
+    elif name == "gather":
+        array = _gathered_rows(eqn, inputs[0].array, inputs[1], result.ndim)
     elif is_plain_scatter(eqn):
         array = _scattered(eqn, inputs, chains)
     elif name == "concatenate":
@@ -164,6 +166,16 @@ def _gathered(eqn: JaxprEqn, inputs: list[Any], chains: int) -> Array | None:
     if values is None or not drops_outside(eqn):
         return values
     return jnp.where(inside, values, jnp.asarray(eqn.params["fill_value"], values.dtype))
+
+
+def _gathered_rows(eqn: JaxprEqn, operand: Array, indices: Array, ndim: int) -> Array:
+    """Indices that all chains share fetch whole rows of lanes, where `vmap` would transpose."""
+    dims = eqn.params["dimension_numbers"]
+    params = {
+        "dimension_numbers": dims._replace(offset_dims=(*dims.offset_dims, ndim)),
+        "slice_sizes": (*eqn.params["slice_sizes"], operand.shape[-1]),
+    }
+    return lax.gather_p.bind(operand, indices, **eqn.params | params)
 
 
 def _scattered(eqn: JaxprEqn, inputs: list[Any], chains: int) -> Array | None:
