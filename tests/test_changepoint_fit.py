@@ -30,7 +30,8 @@ def assert_agrees(series, sampling=None, **options):
     assert fit.converged, fit.warnings
     assert misfit(fit, exact) < 4.5  # Student's t with 15 degrees of freedom: 4 in 10,000
     assert fit.map_log_posterior == pytest.approx(exact.map_log_posterior, abs=1e-6)
-    assert np.abs(fit.position_probs - exact.position_probs).max() < 0.05
+    noise = np.max(fit.result.observed_stderr)
+    assert np.abs(fit.position_probs - exact.position_probs).max() < 4.5 * noise + 0.005
     return fit
 
 
@@ -86,6 +87,25 @@ def test_a_short_run_says_so():
     fit = changepoint.fit(KEY, STEPS, num_steps=40)
     assert not fit.converged
     assert "NOT CONVERGED" in fit.summary()
+
+
+def test_budgets_are_kept():
+    assert 1e5 < changepoint.fit(KEY, STEPS, max_evaluations=3e5).num_evaluations <= 3e5
+    hurried = changepoint.fit(KEY, STEPS, max_seconds=1e-3)
+    assert not hurried.converged and "out_of_time" in {w.code for w in hurried.warnings}
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    first, again = (changepoint.fit(KEY, STEPS, checkpoint=tmp_path / "run.npz") for _ in range(2))
+    assert (tmp_path / "run.npz").exists()
+    assert first.summary() == again.summary() == changepoint.fit(KEY, STEPS).summary()
+
+
+def test_lines_in_two_columns_with_every_option():
+    rows = np.arange(150)
+    series = np.column_stack([2 * STEPS + 0.02 * rows + 2 * (rows % 6), NOISE[150:] + (rows == 9) * 50])
+    score = changepoint.Regression(autocorrelation=0.3, period=6, outliers=True, floor=0.05)
+    assert 9 in assert_agrees(series, score=score).outliers
 
 
 def test_mass_at_a_limit_that_the_user_set_is_flagged():

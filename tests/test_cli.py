@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -156,6 +157,18 @@ def test_missing_file(run, tmp_path):
     status, _, err = run(tmp_path / "absent.csv")
     assert status == 2
     assert "absent.csv" in err
+
+
+@pytest.mark.skipif(
+    sys.platform == "win32" or signal.getsignal(signal.SIGINT) == signal.SIG_IGN, reason="no SIGINT"
+)
+def test_ctrl_c_while_jax_is_imported():
+    command = [sys.executable, "-X", "importtime", "-m", "jssamc", "demo"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as child:
+        next(line for line in child.stderr if "jaxlib" in line)
+        child.send_signal(signal.SIGINT)
+        assert child.stderr.read().endswith("jssamc: interrupted.\n")
+        assert child.wait() == 130
 
 
 @pytest.mark.slow

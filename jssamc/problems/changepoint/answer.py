@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+import jssamc
+
 from . import describing, report
 from .posterior import SHORT, Posterior
 from .record import Interval, Record
@@ -78,15 +80,15 @@ def _intervals(
 
 def _model_warnings(
     posterior: Posterior, k: np.ndarray, probs: np.ndarray, changes: np.ndarray
-) -> list[str]:
-    found = []
+) -> list[jssamc.Caution]:
+    found = {}
     if posterior.kmin_given and k[0] == posterior.kmin > 0 and probs[0] > _NOTABLE:
-        found.append(
+        found["kmin"] = (
             f"P(k = {k[0]}) = {probs[0]:.3g} lies at the kmin that you set, so the range may cut "
             "off part of the posterior. Lower kmin, or leave it out."
         )
     if k[-1] == posterior.kmax < posterior.most_changes and probs[-1] > _NOTABLE:
-        found.append(
+        found["kmax"] = (
             f"P(k = {k[-1]}) = {probs[-1]:.3g} lies at the kmax that you set, so the range may "
             "cut off part of the posterior. Raise kmax, or leave it out."
         )
@@ -98,28 +100,31 @@ def _model_warnings(
     lone = posterior.rows[bounds[:-1][np.diff(bounds) == 1]]
     prone = isinstance(posterior.score, Gaussian) and len(k) > 1 and posterior.n <= SHORT
     if k[-1] == posterior.n - 1 and (prone or probs[-1] > _NOTABLE):
-        found.append(
+        found["saturated"] = (
             f"The model favours one-point segments, above all on a short series: k = n - 1 = "
             f"{k[-1]}, where every point is its own segment, has probability {probs[-1]:.3g}. "
             f"{remedy}."
         )
     if lone.size and len(changes) < posterior.n - 1:
-        found.append(
+        found["lone_points"] = (
             f"The MAP has one-point segments, at row {report.listed(lone)}: more likely outliers "
             f"than lasting changes. Use {describing.AUTO}, which leaves outliers out."
         )
-    return found + describing.misfits(posterior, changes)
+    if misfit := describing.misfit(posterior, changes):
+        found["misfit"] = misfit
+    return [jssamc.Caution(text, code) for code, text in found.items()]
 
 
-def rounding_warnings(posterior: Posterior, float64: bool) -> list[str]:
+def rounding_warnings(posterior: Posterior, float64: bool) -> list[jssamc.Caution]:
     # Two floats carry 48 bits and float64 has 53.
     error = posterior.rounding_error(wide=True) / (32 if float64 else 1)
     if error < 0.05:
         return []
-    return [
+    text = (
         f"Rounding moves some segment scores by {error:.2g}, so this answer is doubtful: the "
         "values span too many digits. Standardise the series, or remove its extreme values."
-    ]
+    )
+    return [jssamc.Caution(text, "rounding", error)]
 
 
 def assemble(
@@ -173,7 +178,7 @@ def by_rule(posterior: Posterior) -> Fit | None:
         point_probs=np.zeros(posterior.n),
         draws=np.full((1, 1), posterior.n),
         weights=np.ones(1),
-        warnings=[note],
+        warnings=[jssamc.Caution(note, "by_rule")],
         converged=True,
         method="rule",
     )

@@ -79,16 +79,16 @@ def described(posterior: Posterior, changes: np.ndarray) -> dict[str, Any]:
     }
 
 
-def misfits(posterior: Posterior, changes: np.ndarray) -> list[str]:
+def misfit(posterior: Posterior, changes: np.ndarray) -> str:
     """Signs that a model of independent points about a level does not suit the series."""
     score = posterior.score
     if not isinstance(score, Gaussian | NormalInverseGamma | Poisson):
-        return []
+        return ""
     levels = _pieces(posterior, changes, 0, sloped=False)
     both = zip(levels, _pieces(posterior, changes, 0, sloped=True), strict=True)
     usable = [(level, line) for level, line in both if level.n >= 4 and level.scatter > 1e-24]
     if not usable:
-        return []
+        return ""
     n = sum(level.n for level, _ in usable)
     lagged = sum(level.n * level.lagged + 1 for level, _ in usable) / n  # the 1 undoes a bias
     # Each term has mean 1 and variance 2 or so where the segment is level.
@@ -113,4 +113,4 @@ def misfits(posterior: Posterior, changes: np.ndarray) -> list[str]:
                 "the noise is far below what its prior expects, as beside an outlier or a huge "
                 "step, so smaller changes may be hidden"
             )
-    return [f"The {score.name} model does not fit: {cause}. Use {AUTO}."] if cause else []
+    return cause and f"The {score.name} model does not fit: {cause}. Use {AUTO}."

@@ -1,14 +1,14 @@
 """`fit`: a pilot run finds the range of k, and a longer run gives the answer."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 import jssamc
 
-from .._shared import whole_number
+from .._shared import RunOptions, verdict, whole_number
 from . import aiming, answer, recursion, search, solving, target
 from .answer import Fit
 from .plan import Plan, first_plan
@@ -58,14 +58,19 @@ def _pilot_steps(plan: Plan) -> int:
     return 10_000 + 1000 * plan.kmax
 
 
+def _must_stop(runner: Runner, result: Any) -> bool:
+    stopped = {"interrupted", "out_of_time"} & {warning.code for warning in result.warnings}
+    return bool(stopped) or runner.spent > runner.budget / 2
+
+
 def _pilot(runner: Runner, plan: Plan) -> Plan:
     """Widen the range until its ends are negligible, then trim it, and learn where changes lie."""
     while True:
         model = _model(runner, plan, "informed", spare=True)
-        result = runner.run(model, _sampler(plan, model, "adaptive"), _pilot_steps(plan))
+        result = runner.pilot(model, _sampler(plan, model, "adaptive"), _pilot_steps(plan))
         plan = _learned(plan, model, result)
         log_probs = _typical_log_probs(result, model)
-        if (wider := plan.widened(log_probs)) is None:
+        if _must_stop(runner, result) or (wider := plan.widened(log_probs)) is None:
             return plan.trimmed(log_probs)
         plan = wider
 
@@ -88,33 +93,28 @@ def _error(result: Any) -> float:
     return float(np.nansum(np.asarray(result.stderr))) / 2
 
 
-def _longer_run(result: Any, steps: int, budget: float) -> int | None:
-    """The steps for a fresh run, if this one is not good enough and the budget allows."""
-    error = _error(result)
-    if (result.converged and error <= _WANTED_ERROR) or 2 * steps > budget:
-        return None
-    growth = np.clip(2.5 * (error / _WANTED_ERROR) ** 2, 2, 20 if result.converged else 5)
-    return 1000 * round(min(steps * growth, budget) / 1000)
-
-
 def _sample(
-    runner: Runner, plan: Plan, method: str, moves: str, t0: float | None, num_steps: int | None
-) -> tuple[Plan, Model, Any, int]:
-    """Run until the range is wide enough and, with no `num_steps`, the answer is good enough."""
-    steps = num_steps or 5 * _pilot_steps(plan)
+    runner: Runner, plan: Plan, method: str, moves: str, t0: float | None
+) -> tuple[Plan, Model, Any, list[jssamc.Caution]]:
+    """The main run, made again if its range of k proves too narrow."""
     while True:
         model = _model(runner, plan, moves, spare=method == "adaptive")
-        result = runner.run(model, _sampler(plan, model, method, t0), steps)
-        plan, log_probs = _learned(plan, model, result), _typical_log_probs(result, model)
-        budget = _MAX_EVALUATIONS / max(runner.num_chains, 16) / (1 + plan.kmax / 100)
-        may_lengthen = num_steps is None and runner.num_chains > 1
-        longer = _longer_run(result, steps, budget) if may_lengthen else None
-        if wider := plan.widened(log_probs, slack=2):
-            plan = wider
-        elif longer:
-            plan, steps = plan.trimmed(log_probs), longer
-        else:
-            return plan, model, result, steps
+        result = runner.answer(
+            model,
+            _sampler(plan, model, method, t0),
+            error=_error,
+            tolerance=_WANTED_ERROR,
+            first=5 * _pilot_steps(plan),
+            most=_MAX_EVALUATIONS / max(runner.num_chains, 16) / (1 + plan.kmax / 100),
+        )
+        plan = _learned(plan, model, result)
+        wider = plan.widened(_typical_log_probs(result, model), slack=2)
+        if wider is None:
+            return plan, model, result, []
+        if _must_stop(runner, result):
+            text = "The run stopped before its range of k was wide enough. Allow it more."
+            return plan, model, result, [jssamc.Caution(text, "narrow_range")]
+        plan = wider
 
 
 def fit(
@@ -133,8 +133,7 @@ def fit(
     t0: float | None = None,
     num_chains: int = 16,
     num_steps: int | None = None,
-    progress: bool = False,
-    devices: Any = None,
+    **options: Unpack[RunOptions],
 ) -> Fit:
     """The posterior of the number of changes in a series, and of where they lie.
 
@@ -151,7 +150,8 @@ def fit(
         t0: the gain of `ssamc`, `msamc` and `samc`; by default the pilot chooses it.
         num_steps: steps for each chain, after the pilot. By default `adaptive` runs until P(k)
             is good to about 0.005 in total variation, and the others take the paper's 2,000,000.
-        progress, devices: as for `jssamc.run`.
+        options: `progress` (off by default), `devices`, `backend`, `checkpoint`,
+            `max_evaluations` and `max_seconds`, as for `jssamc.run`. The pilot shares the budgets.
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, but is {method!r}.")
@@ -181,13 +181,14 @@ def fit(
     if method == "exact":
         return solving.solve(posterior)
 
-    runner = Runner(key, posterior, num_chains, progress, devices)
+    options.setdefault("progress", False)
+    runner = Runner(key, posterior, num_chains, num_steps, **options)
     plan = first_plan(posterior)
     if kmin is None or kmax is None or moves == "informed" or (needs_gain and t0 is None):
         plan = _pilot(runner, plan)
-    plan, model, result, steps = _sample(runner, plan, method, moves, t0, num_steps)
+    plan, model, result, failures = _sample(runner, plan, method, moves, t0)
     draws, weights = weighted_draws(result, model)
-    doubts = answer.rounding_warnings(posterior, float64=False)
+    failures += answer.rounding_warnings(posterior, float64=False)
     return answer.assemble(
         posterior,
         k=model.k,
@@ -197,11 +198,9 @@ def fit(
         point_probs=point_probs(result, model),
         draws=draws,
         weights=weights,
-        warnings=[*result.warnings, *doubts],
-        converged=bool(result.converged) and not doubts,
         method=method,
         num_chains=num_chains,
-        num_steps=steps,
+        num_steps=result.num_steps,
         sampling_seconds=runner.seconds,
-        result=result,
+        **verdict(result, failures, spent=runner.spent),
     )

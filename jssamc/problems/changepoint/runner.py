@@ -1,14 +1,12 @@
 """Running a sampler over a range of k, for the pilot and for the answer."""
 
 import time
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-import jssamc
-
+from .. import _shared
 from . import density, target
 from .posterior import Posterior
 from .target import Model
@@ -17,19 +15,13 @@ KAPPA = 20
 _OBSERVED_UP_TO = 8192  # for longer series, position probabilities come from the stored draws
 
 
-@dataclass
-class Runner:
+class Runner(_shared.Runner):
     """Runs share their compiled code as long as their range of k fits the shape used so far."""
 
-    key: jax.Array
-    posterior: Posterior
-    num_chains: int
-    progress: bool
-    devices: Any
-    seconds: float = 0.0
-    _runs: int = 0
-    _shape: tuple[int, int] = (0, 0)
-    _compiled: set[Any] = field(default_factory=set)
+    def __init__(self, key: Any, posterior: Posterior, *lengths: Any, **options: Any) -> None:
+        super().__init__(key, *lengths, **options)
+        self.posterior, self.seconds, self._shape, self._answers = posterior, 0.0, (0, 0), 0
+        self._checkpoint, self._compiled = options.get("checkpoint"), set[Any]()
 
     def model(
         self, kmin: int, kmax: int, moves: str, weights: np.ndarray, near: np.ndarray, spare: bool
@@ -50,28 +42,31 @@ class Runner:
             capacity=capacity,
         )
 
-    def run(self, model: Model, sampler: Any, num_steps: int) -> Any:
+    def pilot(self, model: Model, sampler: Any, steps: float) -> Any:
+        """It leaves most of the budget, and a run that can be resumed must plan alike each time."""
+        steps = min(steps, max((self.budget - self.spent) / 4 / self.num_chains, 1))
+        end, self._end = self._end, None if self._checkpoint else self._end
+        result = self._timed(self.run, model, sampler, steps=steps)
+        self._end = end
+        return result
+
+    def answer(self, model: Model, sampler: Any, **goal: Any) -> Any:
+        self._answers += 1
+        if self._checkpoint and self._answers > 1:  # another range of k is another run
+            self._options["checkpoint"] = f"{self._checkpoint}.{self._answers}"
+        return self._timed(self.solve, model, sampler, **goal)
+
+    def _timed(self, run: Any, model: Model, sampler: Any, **length: Any) -> Any:
         size = len(model.params.by_length[0])
-        options: dict[str, Any] = {
-            "num_chains": self.num_chains,
-            "params": model.params,
-            "devices": self.devices,
-        }
+        options: dict[str, Any] = {"params": model.params}
         if size <= _OBSERVED_UP_TO:
             options |= {"observe": density.change_indicator, "observe_every": size}
-        self._runs += 1
-        key = jax.random.fold_in(self.key, self._runs)
         shapes = (jax.tree.structure(sampler), model.partition.num_regions, len(model.start.bounds))
         if shapes not in self._compiled:  # a token run keeps compiling out of `seconds`
             self._compiled.add(shapes)
-            jax.block_until_ready(
-                jssamc.run(key, sampler, model.start, num_steps=KAPPA, progress=False, **options)
-            )
+            jax.block_until_ready(self.run(sampler, model.start, KAPPA, progress=False, **options))
         began = time.process_time()
-        result = jssamc.run(
-            key, sampler, model.start, num_steps=num_steps, progress=self.progress, **options
-        )
-        jax.block_until_ready(result)
+        result = jax.block_until_ready(run(sampler, model.start, **length, **options))
         self.seconds += time.process_time() - began
         return result
 
