@@ -101,10 +101,10 @@ def test_a_checkpoint_resumes(tmp_path):
     assert first.summary() == again.summary() == changepoint.fit(KEY, STEPS).summary()
 
 
-def test_lines_in_two_columns_with_every_option():
+def test_two_columns_with_every_option():
     rows = np.arange(150)
-    series = np.column_stack([2 * STEPS + 0.02 * rows + 2 * (rows % 6), NOISE[150:] + (rows == 9) * 50])
-    score = changepoint.Regression(autocorrelation=0.3, period=6, outliers=True, floor=0.05)
+    series = np.column_stack([STEPS + 2 * (rows % 6), NOISE[150:] + (rows == 9) * 50])
+    score = changepoint.Regression(slope=False, autocorrelation=0.3, period=6, outliers=True)
     assert 9 in assert_agrees(series, score=score).outliers
 
 

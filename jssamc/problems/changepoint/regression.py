@@ -9,6 +9,7 @@ import numpy as np
 
 from . import cleaning
 from .scores import Score, scatter_term, variance_terms
+from .wide import rounded
 
 _SHAPE = 4.0  # of the prior on a segment's variance: it is worth eight points
 _LEAST_NOISE = 1e-8  # as a share of the series' variance; below it, rounding would show
@@ -101,7 +102,8 @@ class Regression(Score):
         return [white[i] * white[j] for i, j in pairs], opening
 
     def log_marginal(self, sums: Sequence[Any], length: Any, xp: Any) -> Any:
-        remaining, score = iter(sums), 0.0
+        # What needs no extended precision is `rounded`, which shortens compiling.
+        remaining, score, shape = iter(sums), 0.0, length * 0.5 + _SHAPE
         count = xp.maximum(next(remaining), 1e-9)  # an empty segment is scored too, and ignored
         if self.slope:
             times = next(remaining)
@@ -109,15 +111,13 @@ class Regression(Score):
             spread = xp.maximum(next(remaining) - centre * times, 0.0) + self._ridge
         for whole, noise, floor in self._scales:
             squares, total, weight = next(remaining), next(remaining), noise / whole
-            scatter = squares - total * total / (count + weight) + length * floor
-            shrinkage = weight / (count + weight)
+            scatter = squares - total * total / (count + weight) + rounded(length) * floor
+            shrinkage = xp.log(weight / (rounded(count) + weight))
             if self.slope:
-                moment, prior = next(remaining) - centre * total, length * length * (weight / 4)
+                moment, prior = next(remaining) - centre * total, rounded(length) ** 2 * weight / 4
                 scatter = scatter - moment * moment / (spread + prior)
-                shrinkage = shrinkage * (prior + self._ridge) / (spread + prior)
-            shape = length * 0.5 + _SHAPE
-            score = scatter_term(shape, scatter, _SHAPE * noise, xp) + score
-            score = score + xp.log(shrinkage) * 0.5
+                shrinkage += xp.log((prior + self._ridge) / (rounded(spread) + prior))
+            score = scatter_term(shape, scatter, _SHAPE * noise, xp) + (score + shrinkage * 0.5)
         return score
 
     def by_length(self, length: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from .posterior import Posterior
 from .scores import Score
 
 _MAX_WORK = 1e10  # of (kmax + 10) n^2; scoring a segment costs about as much as ten values of k
-_QUICK = 2e9  # about 15 s
+_QUICK = 2e9  # about 15 s, which is what the sampler takes for each column
 _NEGLIGIBLE = -14.0  # the log probability at which a range of k that we chose may end
 _DRAWS = 4000
 
@@ -36,7 +36,11 @@ def _first_kmax(posterior: Posterior) -> int:
 def is_quick(posterior: Posterior) -> bool:
     """Whether the recursion would finish before the sampler had compiled and run."""
     scoring, pairs = 5 * len(posterior.prefix_sums), posterior.n**2
-    return scoring * pairs < _QUICK and (_first_kmax(posterior) + scoring) * pairs < _QUICK
+    limit = _QUICK * posterior.values.shape[1]
+    if scoring * pairs > limit:
+        return False
+    kmax = _first_kmax(posterior)
+    return (kmax + scoring) * pairs < limit and (2 * kmax + 10) * pairs < _MAX_WORK
 
 
 def solve(posterior: Posterior) -> Fit:
