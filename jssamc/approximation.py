@@ -1,6 +1,7 @@
 """Stochastic approximation MCMC for an update function of your own: the paper's (21)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,13 +12,14 @@ from jssamc.backends.programs import program
 from jssamc.chains import begin, engine_for, extend
 from jssamc.components.moves import Move
 from jssamc.components.partitions import Whole
+from jssamc.core.rounds import chain_keys
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, State
 from jssamc.core.sums import Sum
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.checks import SIGNS, Check, cautions, is_converged
 from jssamc.rules.field import FieldRule
 from jssamc.samplers import assemble
-from jssamc.support import PyTree, as_floats, function, is_traced, record
+from jssamc.support import PyTree, as_floats, function, is_key, is_traced, record
 
 if TYPE_CHECKING:
     import optax
@@ -107,8 +109,26 @@ def stochastic_approximation(
     rule = FieldRule(_checked_theta(theta), function("update_fn", update_fn), optimizer)
     sampler = assemble("stochastic_approximation", logdensity_fn, Whole(), move, rule, kappa)
     state = begin(sampler, position, num_chains, num_steps, params, None, 1, 1, 0)
+    state = _with_own_noise(state, key)
     backend = engine_for("auto", sampler, state, params).backend
     return _summarise(extend(backend, key, sampler, state, params, num_steps))
+
+
+def _with_own_noise(state: State, key: Array) -> State:
+    """An optimiser that draws noise holds one key, which would tie the chains together."""
+    weights = state.chains.weights
+
+    def own(path: Any, leaf: Array) -> Array:
+        if is_key(leaf) and leaf.ndim == 1:
+            return jax.vmap(jax.random.fold_in)(leaf, chain_keys(key, len(leaf))[0])
+        if leaf.dtype == jnp.uint32 and "key" in jax.tree_util.keystr(path[-1:]):
+            return leaf ^ chain_keys(key, leaf.shape[-1])[0]
+        return leaf
+
+    optimizer = jax.tree.map_with_path(own, weights.optimizer)
+    return replace(
+        state, chains=state.chains._replace(weights=weights._replace(optimizer=optimizer))
+    )
 
 
 @jax.custom_jvp

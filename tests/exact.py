@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import jssamc
+from jssamc.estimates.checks import FAULTS, NOTES, SIGNS
 
 KEY = jax.random.key(0)
 CHAINS = 8
@@ -29,6 +30,16 @@ def assert_matches(result, probs, largest_stderr=0.05):
         largest_stderr,
         len(result.visits),
     )
+
+
+def fires(result, code):
+    """That check failed, and the warnings tell of it."""
+    check = (FAULTS | SIGNS | NOTES)[code]
+    value = float(result.diagnostics[code])
+    assert not value <= check.limit, result.summary()
+    assert code in NOTES or not result.converged
+    assert any(check.finding.format(value) in warning for warning in result.warnings)
+    return result
 
 
 def run(sampler, position, num_steps, key=KEY, **options):

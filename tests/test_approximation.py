@@ -77,6 +77,17 @@ def test_its_derivative_is_refused_and_not_zero():
         jax.grad(lambda observed: fit_ising(observed).theta)(16.0)
 
 
+def test_an_optimiser_with_noise_gives_each_chain_its_own_and_a_line_search_is_refused():
+    def fit(optimizer):
+        arguments = lambda x, t: -(x**2), lambda _, t: -t, jssamc.random_walk(), 0.0, 1.0
+        return jssamc.stochastic_approximation(KEY, *arguments, optimizer=optimizer, num_steps=400)
+
+    noisy = fit(optax.noisy_sgd(0.1, key=jax.random.key(0)))
+    assert len(np.unique(noisy.chain_last_theta)) == 20
+    with pytest.raises(TypeError, match="noisy gradients alone"):
+        fit(optax.lbfgs())
+
+
 def gaussian(x, theta, roots):
     return -jnp.sum((x - theta["mean"]) ** 2) / 2
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import BUMPY, KEY, REGIONS, STATES, TABLE, assert_matches, cells, run, table
+from exact import BUMPY, KEY, REGIONS, STATES, TABLE, assert_matches, cells, fires, run, table
 from scipy import stats
 
 import jssamc
@@ -91,7 +91,7 @@ def test_a_proposal_that_changes_the_position_is_refused(proposal, message):
 def test_nan_proposals_are_rejected_and_counted_from_an_integer_start():
     result = run(GAMMA, 1, 1e5 + 1)
     assert_matches(result, cells(stats.gamma(2).cdf(EDGES)))
-    assert result.converged, result.summary()
+    assert fires(result, "nan_proposals").converged, result.summary()
     count = result.diagnostics["nan_proposals"]
     assert count > 1000
     assert f"NaN at {count:,.0f} proposals" in result.summary()
@@ -101,13 +101,12 @@ def test_nan_proposals_are_rejected_and_counted_from_an_integer_start():
 
 def test_edges_that_miss_the_target_are_reported():
     missed = jssamc.msamc(gamma, jssamc.by_statistic(jnp.sum, EDGES + 10), WALK, t0=100)
-    assert "the edges miss the target" in run(missed, 1.0, 50_000).summary()
+    assert "the edges miss the target" in fires(run(missed, 1.0, 50_000), "end_mass").summary()
 
 
 def test_an_infinite_log_density_is_reported_and_traps_nothing():
     result = run(ON_TABLE, 0, 50_000, params=table(np.where(np.arange(STATES) == 7, np.inf, BUMPY)))
-    assert not result.converged
-    assert "+inf" in result.summary()
+    assert "+inf" in fires(result, "infinite_proposals").summary()
     assert result.visits.min() > 0
 
 
@@ -115,8 +114,7 @@ def test_an_infinite_log_density_is_reported_and_traps_nothing():
 def test_an_index_out_of_range_is_reported(index):
     regions = np.where(np.arange(STATES) == 7, index, np.arange(STATES) // 2)
     result = run(ON_TABLE, 0, 50_000, params=table(BUMPY, regions))
-    assert not result.converged
-    assert "in no region" in result.summary()
+    assert "in no region" in fires(result, "outside_proposals").summary()
     with pytest.raises(ValueError, match=f"the start 7 is in no region.* gives {index}"):
         run(ON_TABLE, 7, 100, params=table(BUMPY, regions))
 
@@ -129,6 +127,8 @@ def test_under_jit_problems_become_flags():
         )
 
     assert jitted(1.0, EDGES, 30.0).converged
+    fires(jitted(-1.0, EDGES, 30.0), "bad_starts")
+    fires(jitted(1.0, EDGES, 0.0), "bad_settings")
     for arguments, message in [
         ((-1.0, EDGES, 30.0), "The start of 8 chain"),
         ((1.0, EDGES[::-1], 30.0), "edges must increase"),
@@ -157,3 +157,27 @@ def test_values_on_and_beside_edges_go_where_searchsorted_puts_them(edges):
     partition = jssamc.by_statistic(jnp.sum, edges)
     regions, _ = jax.jit(jax.vmap(lambda value: partition._locate(0.0, value)))(values)
     np.testing.assert_array_equal(regions, np.searchsorted(edges, values, side="right"))
+
+
+def test_a_complex_start_is_refused_and_not_made_real():
+    sampler = jssamc.adaptive(lambda z: -(jnp.abs(z - 1j) ** 2), jssamc.by_energy([1.5, 2.5]))
+    with pytest.raises(ValueError, match="the start is complex"):
+        run(sampler, 0j, 100)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"statistic": jnp.sum}, "go together"),
+        ({"statistic": jnp.sum, "threshold": np.nan}, "one finite number"),
+        ({"partition": PARTITION, "threshold": 1}, "not both"),
+        ({"desired": [1, 1]}, "need a partition"),
+        ({"partition": PARTITION, "initial_log_weights": [0.0]}, "one entry for each"),
+        ({"partition": jssamc.by_energy([1]), "initial_log_weights": [0, np.nan]}, "no NaN"),
+        ({"partition": PARTITION, "walkers": "many"}, "walkers must be"),
+        ({}, "Give it to jssamc.run"),
+    ],
+)
+def test_bad_options_of_adaptive(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(jssamc.adaptive(normal, **options), 0.0, 100)

@@ -138,6 +138,33 @@ def test_what_functions_close_over_is_checked_too(path):
     assert run(checkpoint=path).num_steps == 200
 
 
+def test_a_constant_inside_a_branch_is_checked_too(path):
+    def run(far, **options):
+        def logdensity(x):
+            return jax.lax.cond(x > 50, lambda: -far * x, lambda: -(x**2))
+
+        sampler = jssamc.mcmc(logdensity, jssamc.by_energy(EDGES), jssamc.random_walk())
+        return jssamc.run(jax.random.key(0), sampler, 0.0, num_chains=1, num_steps=20, **options)
+
+    run(3.0, checkpoint=path)
+    refused(path, "closes over other data", run, far=4.0)
+
+
+def test_a_random_key_may_be_part_of_the_position(path):
+    def value(position):
+        return position["x"] + jax.random.normal(position["seed"])
+
+    def propose(key, position):
+        seed, step = jax.random.split(key)
+        return {"seed": seed, "x": position["x"] + 2 * jax.random.normal(step)}, 0.0
+
+    partition, start = jssamc.by_statistic(value, [2**0.5]), {"seed": jax.random.key(1), "x": 0.0}
+    sampler = jssamc.mcmc(lambda p: -(p["x"] ** 2) / 2, partition, jssamc.metropolis(propose))
+    for steps in (1000, 10_000):
+        result = jssamc.run(jax.random.key(0), sampler, start, num_steps=steps, checkpoint=path)
+    assert result.converged and abs(result.probs[1] - 0.15866) < 5 * result.stderr[1]
+
+
 def test_a_local_move_that_edits_a_slice_can_be_identified():
     def flip(key, x):
         return jssamc.Change(jssamc.Edit(slice(0, 2), -x[:2]), 0.0)

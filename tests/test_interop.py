@@ -101,6 +101,7 @@ def test_unsuitable_kernels_and_settings_are_refused(blackjax):
     with pytest.raises(ValueError, match="step_size must be positive"):
         interop.blackjax_move(blackjax.mala, step_size=0)
     for move in (
+        interop.blackjax_move(blackjax.dynamic_hmc, step_size=0.1, inverse_mass_matrix=jnp.ones(2)),
         interop.blackjax_move(blackjax.mclmc, L=1.0, step_size=0.1),
         interop.blackjax_move(blackjax.elliptical_slice, mean=jnp.zeros(2), cov=jnp.ones(2)),
     ):
@@ -132,6 +133,20 @@ def test_a_numpyro_model_gives_its_conjugate_posterior():
     samples = target.samples(KEY, result, 1000)
     assert stats.kstest(samples["rate"], posterior.cdf).pvalue > 1e-4
     np.testing.assert_allclose(samples["wait"] * samples["rate"], 1, rtol=1e-5)
+
+
+def test_a_numpyro_model_that_is_invalid_at_zero():
+    numpyro = pytest.importorskip("numpyro")
+    dist = numpyro.distributions
+
+    def model():
+        a, b = numpyro.sample("a", dist.Normal()), numpyro.sample("b", dist.Normal())
+        cuts = jnp.sort(numpyro.sample("cuts", dist.Normal().expand([3])))
+        numpyro.sample("x", dist.Normal(a / b, jnp.abs(a), validate_args=True), obs=1.0)
+        numpyro.sample("y", dist.OrderedLogistic(a, cuts, validate_args=True), obs=jnp.array(1))
+
+    target = interop.numpyro_target(KEY, model)
+    assert np.isfinite(target.logdensity_fn(target.start))
 
 
 def test_numpyro_models_that_cannot_be_sampled_are_refused():

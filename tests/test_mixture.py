@@ -42,7 +42,7 @@ def test_the_default_fit_is_right_in_all_41_regions():
         4:
     ]
     assert result.converged, result.warnings
-    assert np.abs(errors).max() < 4.5
+    assert np.abs(errors).max() < stats.t(19).isf(1e-3 / 2 / 41)  # a level of 0.001 over all 41
     assert np.all(result.probs[:4] == 0)
 
 

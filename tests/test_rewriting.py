@@ -1,5 +1,7 @@
 """The rewrites for speed change no result, and never make a model fail."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +47,71 @@ FUNCTIONS = {
     ),
     "normal": lambda x, i: multivariate_normal.logpdf(x, MATRIX[0], COVARIANCE),
     "solve": lambda x, i: x[0] @ jnp.linalg.solve(COVARIANCE, x[1]),
+    "triangular": lambda x, i: [
+        lax.linalg.triangular_solve(
+            COVARIANCE,
+            x if right else x.T,
+            left_side=not right,
+            lower=lower,
+            transpose_a=turned,
+            unit_diagonal=right == lower,
+        )
+        for right, lower, turned in itertools.product([False, True], repeat=3)
+    ],
+    "unsigned index": lambda x, i: (
+        x[0][i.astype(jnp.uint32)],
+        lax.dynamic_slice(x[0], (i[0].astype(jnp.uint32),), (2,)),
+    ),
+    "float16": lambda x, i: (
+        jnp.array([300, -300], jnp.float16) @ jnp.full(2, x[0, 0] ** 2 + 300, jnp.float16)
+    ),
+    "shared index": lambda x, i: (x[:, np.array([3, 0, 0])], jnp.take(x[0], np.array([1, 9]))),
+    "elementwise": lambda x, i: [
+        *(
+            f(x)
+            for f in (
+                jnp.ceil,
+                jnp.exp2,
+                jnp.expm1,
+                jnp.round,
+                jnp.sign,
+                jnp.isfinite,
+                lax.erfc,
+                lax.logistic,
+                lax.stop_gradient,
+                jnp.copy,
+                jnp.square,
+            )
+        ),
+        *(
+            f(x**2)
+            for f in (
+                lax.rsqrt,
+                jnp.sqrt,
+                jnp.log1p,
+                lambda y: y**x,
+                lambda y: lax.erf_inv(y / (2 + y)),
+                lambda y: lax.clamp(-y, x, y),
+                lambda y: jnp.arctan2(x, y),
+            )
+        ),
+        *(
+            f(i)
+            for f in (
+                lax.clz,
+                lax.population_count,
+                lambda j: ~j ^ 5 | j & 3,
+                lambda j: (j << 2) >> 1,
+                lambda j: lax.shift_right_logical(j, 3),
+                lambda j: lax.bitcast_convert_type(j, jnp.uint32),
+            )
+        ),
+        jnp.unstack(x),
+        jnp.split(x, 2, 1),
+        (x > 1).any(),
+        x.min(1),
+        x.argmin(0),
+    ],
     "factorise": lambda x, i: jnp.linalg.cholesky(x @ x.T + jnp.eye(3)),
     "sort": lambda x, i: (
         jnp.sort(x[0]),

@@ -3,11 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from exact import fires
 
 import jssamc
 from jssamc.runtime import stopping
-from jssamc.runtime.pacing import Pace
-from tests.data.long_run import call, is_right, same_bits
+from jssamc.runtime.pacing import Pace, Progress
+from tests.data.long_run import EXACT, call, is_right, same_bits
+
+KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("num_steps", [1, 777, 4e4])
@@ -41,7 +44,7 @@ def test_a_tolerance_stops_early_whatever_the_cap():
 def test_a_cap_that_comes_first_is_reported_and_was_planned_for():
     with pytest.warns(RuntimeWarning, match="reached num_steps before its tolerance"):
         result = call(num_steps=6e5, tolerance=1e-6)
-    assert "before its tolerance" in result.summary()
+    assert "before its tolerance" in fires(result, "missed_tolerance").summary()
     assert same_bits(result.state, call(jssamc.run_chains, num_steps=6e5).state)
 
 
@@ -49,6 +52,57 @@ def test_a_loose_tolerance_still_waits_for_convergence():
     with pytest.warns(RuntimeWarning, match="not converged"):
         result = call(num_steps=400, tolerance=1e6)
     assert result.num_steps == 400
+
+
+def test_a_tolerance_on_any_function_of_the_result():
+    def odds(result):
+        return jssamc.jackknife(lambda log_probs: log_probs[0] - log_probs[-1], result)
+
+    result = call(num_steps=None, tolerance=0.01, error=lambda r: odds(r).stderr, min_steps=20_000)
+    value, stderr = odds(result)
+    assert 0.004 < stderr <= 0.01 and abs(value - (EXACT[0] - EXACT[-1])) < 5 * stderr
+
+
+def test_the_jackknife_of_a_mean_is_the_usual_standard_error():
+    rows = np.random.default_rng(0).normal(size=(9, 3))
+    for jackknife in (jssamc.jackknife, jax.jit(jssamc.jackknife, static_argnums=0)):
+        value, stderr = jackknife(lambda x: {"twice": 2 * x}, rows)
+        np.testing.assert_allclose(value["twice"], 2 * rows.mean(0), atol=1e-6)
+        np.testing.assert_allclose(stderr["twice"], 2 * rows.std(0, ddof=1) / 3, rtol=1e-4)
+    result = call()
+    np.testing.assert_allclose(jssamc.jackknife(np.exp, result).stderr, result.stderr, rtol=0.05)
+
+
+def test_a_budget_counts_every_call_and_is_never_passed():
+    calls = []
+
+    def logdensity(x):
+        calls.append(len(x))
+        return -np.sum(x**2, 1) / 2
+
+    host = jssamc.interop.host_function(logdensity, vectorized=True)
+    sampler = jssamc.msamc(host, jssamc.by_energy([1.0, 2.0]), jssamc.random_walk(), t0=10)
+    for options in ({}, {"tolerance": 1e-6, "error": lambda _: 1.0, "min_steps": 100}):
+        calls.clear()
+        result = jssamc.run(
+            KEY, sampler, np.zeros(2), num_chains=4, max_evaluations=9000, **options
+        )
+        assert 8900 < sum(calls) == result.num_evaluations <= 9000
+    assert result.num_steps < 2000  # it started over
+    with pytest.raises(ValueError, match="max_evaluations is 50"):
+        jssamc.run(KEY, sampler, np.zeros(2), num_chains=4, max_evaluations=50)
+
+
+def test_a_run_returns_what_it_has_when_time_is_up_or_at_ctrl_c(monkeypatch):
+    assert 0 < fires(call(num_steps=None, max_seconds=1e-6), "out_of_time").num_steps < 1000
+
+    def show(self, done, *_):
+        if done > 100_000:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "show", show)
+    result = call(num_steps=1e10, max_seconds=1e6, on_interrupt="return")
+    assert fires(result, "interrupted").converged and is_right(result)
 
 
 def test_looks_hit_the_end_of_any_plan():
@@ -76,6 +130,9 @@ def test_calls_outgrow_their_fixed_cost_and_stay_short(fixed, per_block):
         ({"tolerance": 0.1, "num_chains": 1}, ValueError, "one chain gives none"),
         ({"checkpoint_every": 5}, ValueError, "needs a file"),
         ({"checkpoint": True}, TypeError, "file's path"),
+        ({"num_steps": None}, TypeError, "give num_steps"),
+        ({"error": len}, TypeError, "Give tolerance"),
+        ({"on_interrupt": True}, ValueError, "on_interrupt"),
         ({"num_steps": 0}, ValueError, "num_steps"),
         ({"key": 0}, TypeError, "jax.random.key"),
         ({"sampler": None}, TypeError, "sampler must"),

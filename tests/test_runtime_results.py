@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import json
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 import pytest
 
 import jssamc
-from jssamc.runtime import archive
+from jssamc.runtime import archive, trees
 from tests.data.long_run import HERE, STORED_STEPS, call, same_bits, small, square
 
 
@@ -114,6 +116,29 @@ def test_float64_is_never_rounded_silently(path):
     archive.write(path, "result", {"tree": entry}, {"x": np.zeros(2)})
     with pytest.raises(ValueError, match="jax_enable_x64"):
         jssamc.load(path)
+
+
+def test_the_header_is_strict_json_that_names_no_module_and_the_mode_is_kept(result, path):
+    path.touch(0o600)
+    assert through_a_file(path, result, [float("inf")]) == [float("inf")]
+    text = np.load(path)["header"].tobytes().decode()
+    json.loads(text, parse_constant=pytest.fail)
+    assert "jssamc:Result" in text and "jssamc." not in text
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_no_two_of_the_engines_classes_share_a_stored_name():
+    parts = (
+        "jssamc.core",
+        "jssamc.rules",
+        "jssamc.estimates",
+        "jssamc.components",
+        "jssamc.planning",
+    )
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(parts)]
+    classes = {x for module in modules for x in vars(module).values() if trees._fields(x)}
+    names = collections.Counter(x.__name__ for x in classes if x.__module__.startswith(parts))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_a_failed_save_keeps_the_old_file(result, path):

@@ -14,6 +14,7 @@ from exact import (
     assert_close,
     assert_matches,
     cells,
+    fires,
     run,
     table,
     table_probs,
@@ -85,6 +86,16 @@ def test_a_paper_sampler_stays_right_in_float32_with_weights_spanning_1000():
     params = table(BUMPY - np.repeat(91.0 * np.arange(REGIONS), 2))
     result = run(jssamc.msamc(*TABLE, gain=gain), 0, 4e6, params=params)
     assert_close(result.log_probs, result.log_probs_stderr, table_probs(params), 0.03)
+
+
+def test_a_guess_saves_the_climb_that_a_papers_sampler_could_not_make():
+    params = table(BUMPY - np.repeat(91.0 * np.arange(REGIONS), 2))
+    exact = table_probs(params)
+    rough = exact + np.random.default_rng(0).normal(0, 2, REGIONS) + 77
+    sampler = jssamc.msamc(*TABLE, t0=50, desired=UNEVEN, initial_log_weights=rough)
+    result = run(sampler, 0, 200_000, params=params)
+    assert_close(result.log_probs, result.log_probs_stderr, exact, 0.1)
+    assert not run(SAMPLERS["ssamc"], 0, 200_000, params=params).converged
 
 
 def test_walkers_share_a_chain_and_its_steps():
@@ -174,8 +185,7 @@ def test_local_moves_alone_and_mixed_with_whole_ones():
     assert not result.best.position.any()
 
     wrong = run(sampler, start, 100_000, params={"odds": -1.0, "claimed": -0.8})
-    assert not wrong.converged
-    assert "do not add up" in wrong.summary()
+    assert "do not add up" in fires(wrong, "local_mismatch").summary()
 
 
 def test_propose_edges_reaches_the_tail():

@@ -98,6 +98,21 @@ def test_a_signal_that_float32_cannot_see_is_reported():
     assert found.converged == jax.config.jax_enable_x64
 
 
+def test_each_column_may_have_its_own_prior_and_one_of_1_is_always_in():
+    prior = np.array([0.3, 0.9, 0.5, 0.05, 1, 0])
+    scores = marginal_likelihoods(X, Y, len(Y))
+    models = np.array([np.isin(range(6), columns) for columns in scores])
+    probs = np.exp(list(scores.values())) * np.where(models, prior, 1 - prior).prod(1)
+    probs /= probs.sum()
+    exact = variable_selection.exact(X, Y, prior=prior)
+    np.testing.assert_allclose(exact.inclusion, probs @ models, atol=1e-9)
+    np.testing.assert_allclose(exact.size_probs, np.bincount(models.sum(1), probs), atol=1e-9)
+    assert exact.best[0].columns == list(scores)[probs.argmax()]
+    found = variable_selection.fit(KEY, X, Y, prior=prior, **SHORT)
+    assert found.converged and largest_z(found, exact) < 5 and found.inclusion[4] == 1
+    assert found.num_evaluations > found.result.num_evaluations > 16 * 15_000
+
+
 def test_more_columns_than_rows_and_a_range_that_must_widen(monkeypatch):
     x, y = simulate(12, 14)
     monkeypatch.setattr(pilot, "ALL_SIZES_UP_TO", 0)

@@ -1,11 +1,16 @@
 """Runs that must not be called converged."""
 
+import pickle
+import re
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import BUMPY, KEY, STATES, TABLE, run, table
+from exact import BUMPY, KEY, STATES, TABLE, fires, run, table
 
 import jssamc
+from jssamc.estimates.checks import FAULTS, NOTES, SIGNS
 from jssamc.problems import mixture
 
 ADAPTIVE = jssamc.adaptive(*TABLE)
@@ -21,7 +26,7 @@ def failed(result):
 
 def test_the_papers_settings_fail_on_the_mixture_although_the_chains_agree():
     result = mixture.fit(KEY, method="ssamc", num_chains=8, num_steps=2e6)
-    assert "Late visit frequencies" in failed(result)
+    assert "Late visit frequencies" in failed(fires(result, "uneven_visits"))
     assert result.diagnostics["spread"] < 0.5
     assert result.log_probs[-2] > np.log(mixture.exact_probs()[-2]) + 1
 
@@ -32,13 +37,17 @@ def test_a_run_that_is_far_too_short(num_steps):
 
 
 def test_regions_that_only_some_chains_reach():
-    assert "only some chains" in failed(run(ADAPTIVE, APART, 50_000, params=table(BUMPY + WALLS)))
+    assert "only some chains" in failed(
+        fires(run(ADAPTIVE, APART, 50_000, params=table(BUMPY + WALLS)), "partly_found")
+    )
 
 
 @pytest.mark.parametrize("sampler", [ADAPTIVE, jssamc.mcmc(*TABLE)], ids=["adaptive", "mcmc"])
 def test_chains_stuck_in_modes_that_look_alike_to_the_partition(sampler):
     params = table(np.tile(BUMPY[:12], 2) + WALLS, np.arange(STATES) % 12)
-    assert "different modes" in failed(run(sampler, APART, 50_000, params=params))
+    assert "different modes" in failed(
+        fires(run(sampler, APART, 50_000, params=params), "separation")
+    )
     together = run(sampler, 0, 50_000, params=params)
     assert together.converged, together.summary()
     assert "no chain found cannot be detected" in together.summary()
@@ -61,18 +70,20 @@ def test_flat_visits_without_round_trips():
     one_way = np.where(TIME <= 10_000, TIME % 4, (TIME - 10_001) // 2500)
     result = run(SCRIPTED, 0, 20_000, params=one_way)
     np.testing.assert_array_equal(result.late_visits, 2500)
-    assert "round trips" in failed(result)
+    assert "round trips" in failed(fires(result, "missing_trips"))
     assert run(SCRIPTED, 0, 20_000, params=TIME % 4).converged
 
 
 def test_a_region_reached_only_late():
     result = run(SCRIPTED, 0, 20_000, params=np.where(TIME < 15_000, TIME % 3, TIME % 4))
-    assert "first reached late" in failed(result)
+    assert "first reached late" in failed(fires(result, "found_late"))
 
 
 def test_a_region_that_is_proposed_but_never_entered():
     params = table(np.where(np.arange(STATES) >= 22, -1e3, BUMPY))
-    assert "never entered" in failed(run(jssamc.samc(*TABLE, t0=100), 0, 100_000, params=params))
+    assert "never entered" in failed(
+        fires(run(jssamc.samc(*TABLE, t0=100), 0, 100_000, params=params), "never_entered")
+    )
 
 
 def test_one_chain_works_and_says_that_it_has_no_error_bar():
@@ -81,10 +92,54 @@ def test_one_chain_works_and_says_that_it_has_no_error_bar():
     )
     np.testing.assert_allclose(result.probs, 1 / 12, rtol=0.2)
     assert np.isnan(result.stderr).all()
-    assert "no error bars" in failed(result)
+    assert "no error bars" in failed(fires(result, "single_chain"))
 
 
 def test_mcmc_whose_estimate_still_shows_its_start():
     slope = table(np.where(np.arange(STATES) < 20, 3.0 * np.arange(STATES), 60))
     result = run(jssamc.mcmc(*TABLE), 1, 20_000, params=slope)
-    assert "the start still shows" in failed(result)
+    assert "the start still shows" in failed(fires(result, "lingering_start"))
+
+
+def test_a_run_that_ends_in_its_warm_up_has_no_draws():
+    result = run(ADAPTIVE, 0, 100, params=table(BUMPY))
+    assert fires(result, "warmup_unfinished").warnings[0].code == "warmup_unfinished"
+    fires(run(ADAPTIVE, 0, 200, params=table(8 * BUMPY)), "mass_without_draws")
+
+
+def test_chains_that_cannot_move():
+    alone = table(np.where(np.arange(STATES) == 5, 0, -np.inf))
+    fires(run(ADAPTIVE, 5, 5000, params=alone), "stuck_chains")
+
+
+def test_mcmc_with_too_few_independent_samples():
+    fires(run(jssamc.mcmc(*TABLE), 0, 3000, params=table(BUMPY)), "missing_samples")
+
+
+def test_a_gain_that_is_far_too_large_fails_many_checks_and_says_so_briefly():
+    result = run(jssamc.samc(*TABLE, t0=1e6), 0, 3000, params=table(3 * BUMPY))
+    fires(fires(result, "drift"), "spread")
+    worse = run(ADAPTIVE, APART, 1500, params=table(10 * BUMPY + WALLS))
+    assert (
+        sum(
+            not worse.diagnostics[name] <= SIGNS[name].limit
+            for name in SIGNS.keys() & worse.diagnostics
+        )
+        > 3
+    )
+    assert [warning.code in SIGNS for warning in worse.warnings[:3]] == [True, True, False]
+    assert not re.search(r"\b(inf|nan)\b", " ".join(worse.warnings))
+
+
+def test_a_warning_is_a_string_with_a_code_and_a_value():
+    warning = run(ADAPTIVE, APART, 50_000, params=table(BUMPY + WALLS)).warnings[0]
+    for copy in (warning, pickle.loads(pickle.dumps(warning))):
+        assert isinstance(copy, str) and copy.startswith("12 region(s)")
+        assert (copy.code, copy.value) == ("partly_found", 12)
+
+
+def test_every_check_has_a_test_in_which_it_fires():
+    text = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    assert not [
+        code for code in FAULTS | SIGNS | NOTES if not re.search(rf'fires\(.*"{code}"', text)
+    ]

@@ -71,10 +71,13 @@ def _is_latent(site: dict[str, Any]) -> bool:
 
 
 def _feasible(site: dict[str, Any]) -> Any:
-    """A value for a continuous site, as an improper prior cannot be drawn from."""
-    from numpyro.infer import init_to_feasible
+    """A value for a continuous site, as an improper prior cannot be drawn from.
 
-    return init_to_feasible(site) if _is_latent(site) and not _is_discrete(site) else None
+    It is random, as in NumPyro: at 0 a scale may vanish, or cutpoints coincide.
+    """
+    from numpyro.infer import init_to_uniform
+
+    return init_to_uniform(site) if _is_latent(site) and not _is_discrete(site) else None
 
 
 def _is_discrete(site: dict[str, Any]) -> bool:

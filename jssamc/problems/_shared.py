@@ -144,7 +144,7 @@ class Runner:
         if not self.num_steps and self.num_chains > 1:
             options |= {"error": error, "tolerance": tolerance, "min_steps": math.ceil(first)}
         steps = self.num_steps or (most if self.num_chains > 1 else min(first, most))
-        file = self._options.get("checkpoint")
+        file = self._options.pop("checkpoint", None)  # it holds one run
         return self.run(sampler, start, steps, checkpoint=file, on_interrupt="return", **options)
 
     def until(

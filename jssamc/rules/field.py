@@ -58,7 +58,15 @@ class FieldRule(Unweighted):
                     f"returned {describe(field)}. Average it over the samples."
                 )
             descent = jax.tree.map(lambda h, x: -jnp.asarray(h, x.dtype), field, weights.theta)
-            updates, optimizer = self.optimizer.update(descent, weights.optimizer, weights.theta)
+            try:
+                updates, optimizer = self.optimizer.update(
+                    descent, weights.optimizer, weights.theta
+                )
+            except TypeError as error:
+                raise TypeError(
+                    "the optimizer must work from noisy gradients alone, as optax.sgd and adam do. "
+                    f"A line search, as in optax.lbfgs, has no objective here. It said: {error}"
+                ) from error
             theta = jax.tree.map(lambda x, u: (x + u).astype(x.dtype), weights.theta, updates)
             late = totalled(weights.late_totals, theta), totalled(weights.field_totals, field)
             return FieldWeights(theta, optimizer, *late)

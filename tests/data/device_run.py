@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jssamc
@@ -20,6 +22,29 @@ def four_devices(folder):
     )
     assert not same_bits(whole, small(key=jax.random.key(1), params={"scale": 3.0}, devices=4))
     assert not [name for name in compiles if "compile" in name]
+
+
+def meshes(_):
+    jax.config.update("jax_num_cpu_devices", 2)
+    sampler = jssamc.mcmc(
+        lambda x, centres: -jnp.sum((x - centres.mean()) ** 2),
+        jssamc.by_energy([1.0, 2.0]),
+        jssamc.random_walk(1.0),
+    )
+
+    def probs(key, params, runner=jssamc.run_chains):
+        return runner(key, sampler, jnp.zeros(2), num_chains=4, num_steps=2000, params=params).probs
+
+    keys, params = jax.random.split(jax.random.key(0), 2), jnp.arange(4.0)
+    right = probs(keys[0], params)
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        mesh = jax.make_mesh((2,), ("d",), axis_types=(kind,))
+        split = jax.device_put((keys, params), jax.NamedSharding(mesh, jax.P("d")))
+        stacked = jax.jit(jax.vmap(probs, (0, None)))(*split)
+        found, key = [np.asarray(stacked)[0]], keys[0]
+        with jax.set_mesh(mesh):
+            found.append(probs(key, split[1], jssamc.run))
+        np.testing.assert_allclose(np.array(found), [right] * 2, atol=0.02)
 
 
 def two_processes(folder, number, port):

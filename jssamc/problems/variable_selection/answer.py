@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jssamc import Caution
+
 from .._shared import BLUE, Answer
 from .regression import Regression
 
@@ -84,28 +86,43 @@ def _printable(name: str) -> str:
     return name if name.isprintable() else ascii(name)[1:-1]
 
 
-def best_models(data: Regression, models: np.ndarray, log_total: float) -> tuple[Model, ...]:
-    """The best of `models`, which are rows of indicators."""
-    scores = {tuple(np.flatnonzero(model).tolist()): 0.0 for model in models}
-    scores = {columns: data.score(columns) for columns in scores}
-    return tuple(
+def selection(
+    data: Regression,
+    sizes: Any,
+    inclusion: Any,
+    models: np.ndarray,
+    log_total: float,
+    **verdict: Any,
+) -> Selection:
+    """`sizes` and `inclusion` are estimates with their errors, and `models` rows of indicators.
+
+    All are of the free columns, and the answer is of all columns.
+    """
+    least, largest = len(data.always), len(data.always) + len(sizes[0]) - 1
+    by_size, by_column = np.zeros((2, len(data.names) + 1)), np.zeros((2, len(data.names)))
+    by_size[:, least : largest + 1] = np.broadcast_arrays(*sizes)
+    by_column[:, data.free], by_column[0, data.always] = np.broadcast_arrays(*inclusion), 1
+    scores = {
+        columns: data.score(columns) for columns in {tuple(np.flatnonzero(x)) for x in models}
+    }
+    best = (
         Model(
-            columns,
-            float(np.exp(min(score - log_total, 0))),
-            score - float(data.log_prior[len(columns)]),
+            tuple(np.union1d(data.always, data.free[list(columns)]).tolist()),
+            float(np.exp(min(scores[columns] - log_total, 0))),
+            float(data.log_bayes_factor(len(columns), data.unexplained(list(columns)))),
         )
-        for columns, score in sorted(scores.items(), key=lambda item: -item[1])[:NUM_BEST]
+        for columns in sorted(scores, key=lambda columns: -scores[columns])[:NUM_BEST]
     )
+    fields: Any = (*by_size, *by_column, tuple(best), largest)
+    return Selection(data.names, *fields, **verdict)
 
 
 def limit_warnings(data: Regression, size_probs: np.ndarray) -> tuple[str, ...]:
-    mass = size_probs[data.max_size]
+    mass, largest = size_probs[data.max_size :].sum(), data.max_size + len(data.always)
     if data.max_size == data.p or mass < 0.01:
         return ()
     remedy = "Raise max_size."
-    if data.max_size == data.n - 2:
+    if largest == data.n - 2:
         remedy = "Such models fit any data. Use a sparser prior, such as prior='sizes'."
-    return (
-        f"Models of the largest size allowed, {data.max_size}, hold {mass:.0%} of the mass, so the "
-        f"answer depends on that limit. {remedy}",
-    )
+    text = f"Models of the largest size allowed, {largest}, hold {mass:.0%} of the mass, so the"
+    return (Caution(f"{text} answer depends on that limit. {remedy}", "size_limit", mass),)

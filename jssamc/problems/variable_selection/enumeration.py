@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .answer import NUM_BEST, Selection, best_models, limit_warnings
+from .answer import NUM_BEST, Selection, limit_warnings, selection
 from .regression import regression
 
 MAX_EXACT_COLUMNS = 22
@@ -16,7 +16,7 @@ def exact(
     y: Any,
     *,
     g: float | None = None,
-    prior: str | float = "models",
+    prior: Any = "models",
     max_size: int | None = None,
     names: Sequence[str] | None = None,
 ) -> Selection:
@@ -38,16 +38,14 @@ def exact(
     codes = np.flatnonzero(np.bitwise_count(np.arange(len(tables))) <= data.max_size)
     sizes = np.bitwise_count(codes).astype(int)
     scores = data.log_posterior(sizes, np.sum(tables[codes] ** 2, (1, 2)))
+    bits = 1 << np.arange(data.p)
+    scores += sum(odds * (codes & bit > 0) for odds, bit in zip(data.log_odds, bits, strict=True))
     log_total = np.logaddexp.reduce(scores)
-    probs, bits = np.exp(scores - log_total), 1 << np.arange(data.p)
-    size_probs = np.bincount(sizes, probs, data.p + 1)
-    return Selection(
-        names=data.names,
-        size_probs=size_probs,
-        size_stderr=np.zeros(data.p + 1),
-        inclusion=np.array([probs[codes & bit > 0].sum() for bit in bits]),
-        inclusion_stderr=np.zeros(data.p),
-        best=best_models(data, codes[np.argsort(-scores)[:NUM_BEST], None] & bits, log_total),
-        largest_size=data.max_size,
-        warnings=limit_warnings(data, size_probs),
+    probs = np.exp(scores - log_total)
+    size_probs = np.bincount(sizes, probs)
+    inclusion = np.array([probs[codes & bit > 0].sum() for bit in bits])
+    leaders = codes[np.argsort(-scores)[:NUM_BEST], None] & bits
+    estimates = (size_probs, 0), (inclusion, 0)
+    return selection(
+        data, *estimates, leaders, log_total, warnings=limit_warnings(data, size_probs)
     )

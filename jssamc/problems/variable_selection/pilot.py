@@ -49,15 +49,15 @@ def greedy(data: Regression, largest: int) -> Path:
     for size in range(largest + 1):
         if size:
             sweeper.flip_best(False)
-        for _ in range(3 if 0 < size < min(data.p, data.n - 2) else 0):
+        for _ in range(3 if 0 < size < min(data.p, data.n - 2 - len(data.always)) else 0):
             if sweeper.flip_best(False) == sweeper.flip_best(True):
                 break
         signs = np.where(sweeper.included, -1, 1)
         here = sweeper.matrix[-1, -1]
         there = data.log_bayes_factor(size + signs, sweeper.neighbours())
         models.append(sweeper.included.copy())
-        odds.append(signs * (there - data.log_bayes_factor(size, here)))
-        scores.append(data.log_posterior(size, here))
+        odds.append(signs * (there - data.log_bayes_factor(size, here)) + data.log_odds)
+        scores.append(data.log_posterior(size, here) + data.log_odds @ sweeper.included)
     return Path(np.array(models), np.array(odds), np.array(scores))
 
 
@@ -96,7 +96,8 @@ def log_mass_bounds(data: Regression, path: Path, rng: np.random.Generator) -> n
             order = np.append(np.flatnonzero(inside), rng.permutation(np.flatnonzero(~inside)))
             table = np.column_stack([data.x[:, order[: data.max_size]], data.y])
             parts = np.asarray(np.linalg.qr(table, mode="r"))[:, -1] ** 2
-            scores.append(data.log_posterior(sizes, np.cumsum(parts[::-1])[::-1][sizes]))
+            own = np.append(0, np.cumsum(data.log_odds[order]))[sizes]
+            scores.append(data.log_posterior(sizes, np.cumsum(parts[::-1])[::-1][sizes]) + own)
         totals = np.mean(scores, 0) + log_choose(data.p - core, sizes - core)
         bounds[core:] = np.maximum(bounds[core:], totals)
     return bounds

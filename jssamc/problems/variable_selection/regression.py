@@ -14,14 +14,21 @@ _COLLINEAR = 1e-6  # the length that is left of a unit column, given the others
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Centred columns of length 1, rotated into as few rows as hold them."""
+    """Centred columns of length 1, rotated into as few rows as hold them.
+
+    They are the columns that are `free`, less their parts along those that are `always` in. Sizes
+    count the free ones alone.
+    """
 
     x: np.ndarray
     y: np.ndarray
     n: int
     g: float
     log_prior: np.ndarray  # of one model of each size that is allowed, up to a constant
-    names: tuple[str, ...]
+    log_odds: np.ndarray  # what each column adds to that
+    names: tuple[str, ...]  # of all columns
+    free: np.ndarray
+    always: np.ndarray
 
     @property
     def p(self) -> int:
@@ -34,9 +41,10 @@ class Regression:
     def log_bayes_factor(self, size: Any, unexplained: Any) -> Any:
         """Against the model with an intercept alone, given 1 - R^2 (Liang et al. 2008, eq. 6)."""
         fit = (self.n - 1) * np.log1p(self.g * np.maximum(unexplained, 0))
-        return ((self.n - 1 - size) * np.log1p(self.g) - fit) / 2
+        return ((self.n - 1 - size - len(self.always)) * np.log1p(self.g) - fit) / 2
 
     def log_posterior(self, size: Any, unexplained: Any) -> Any:
+        """Without `log_odds`."""
         return self.log_prior[size] + self.log_bayes_factor(size, unexplained)
 
     def unexplained(self, columns: Any) -> float:
@@ -46,7 +54,9 @@ class Regression:
         return float(residual @ residual)
 
     def score(self, columns: Sequence[int] | np.ndarray) -> float:
-        return float(self.log_posterior(len(columns), self.unexplained(np.asarray(columns, int))))
+        chosen = np.asarray(columns, int)
+        own = self.log_odds[chosen].sum()
+        return float(self.log_posterior(len(chosen), self.unexplained(chosen)) + own)
 
 
 def log_choose(total: int, taken: np.ndarray) -> np.ndarray:
@@ -74,24 +84,43 @@ def regression(x: Any, y: Any, g: Any, prior: Any, max_size: Any, names: Any) ->
     largest = min(p, n - 2)  # one degree of freedom for the intercept, and one for the noise
     if max_size is not None:
         largest = min(largest, whole_number("max_size", max_size, 1))
-    log_prior = _log_prior(prior, p, np.arange(largest + 1))
+    chances = _chances(prior, p)
+    free, always = np.flatnonzero((chances > 0) & (chances < 1)), np.flatnonzero(chances == 1)
+    if not len(free) or len(always) >= largest:
+        raise ValueError(
+            f"prior leaves nothing to choose: {len(always)} columns are always in, {len(free)} are "
+            f"free, and a model holds at most {largest}. Give more a probability between 0 and 1."
+        )
+    sizes, log_odds = (
+        np.arange(min(largest - len(always), len(free)) + 1),
+        np.log(chances[free] / (1 - chances[free])),
+    )
+    usual = np.median(log_odds)
+    log_prior = (
+        -log_choose(p, sizes) if isinstance(prior, str) and prior == "sizes" else usual * sizes
+    )
     g = n if g is None else positive_number("g", g)
 
     table = _standardised(np.column_stack([x, y]), names)
-    table = np.asarray(np.linalg.qr(table, mode="r"))
-    _refuse_collinear(table[:, :-1], n, names)
-    return Regression(table[:, :-1], table[:, -1], n, float(g), log_prior, names)
+    used = np.append(always, free)
+    table = np.asarray(np.linalg.qr(table[:, [*used, p]], mode="r"))
+    _refuse_collinear(table[:, :-1], n, used, names)
+    rest = table[len(always) :, len(always) :]
+    x = rest[:, :-1] / np.linalg.norm(rest[:, :-1], axis=0).clip(_COLLINEAR)
+    return Regression(x, rest[:, -1], n, float(g), log_prior, log_odds - usual, names, free, always)
 
 
-def _log_prior(prior: Any, p: int, sizes: np.ndarray) -> np.ndarray:
+def _chances(prior: Any, p: int) -> np.ndarray:
     if isinstance(prior, str):
-        by_size = one_of("prior", prior, ("models", "sizes")) == "sizes"
-        return -log_choose(p, sizes) * by_size
-    if positive_number("prior", prior) >= 1:
+        one_of("prior", prior, ("models", "sizes"))
+        return np.full(p, 0.5)
+    chances = finite_array("prior", np.atleast_1d(prior), 1)
+    if np.shape(prior) not in ((), (p,)) or chances.min() < 0 or chances.max() > 1:
         raise ValueError(
-            f"prior must be 'models', 'sizes', or an inclusion probability below 1, but is {prior}."
+            f"prior must be 'models', 'sizes', a probability of inclusion, or one for each of the "
+            f"{p} columns, but is {prior}."
         )
-    return sizes * np.log(prior / (1 - prior))
+    return np.broadcast_to(chances, p)
 
 
 def _standardised(table: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
@@ -109,7 +138,7 @@ def _standardised(table: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
     return table / np.linalg.norm(table, axis=0)
 
 
-def _refuse_collinear(x: np.ndarray, n: int, names: tuple[str, ...]) -> None:
+def _refuse_collinear(x: np.ndarray, n: int, numbers: np.ndarray, names: tuple[str, ...]) -> None:
     """The g-prior does not exist for a model with dependent columns."""
     copies = np.argwhere(np.triu(1 - np.abs(x.T @ x) < _COLLINEAR**2, 1))
     involved = copies[0] if len(copies) else []
@@ -119,8 +148,8 @@ def _refuse_collinear(x: np.ndarray, n: int, names: tuple[str, ...]) -> None:
             involved = np.flatnonzero(np.abs(directions[-1]) > 1e-4)
     if len(involved):
         raise ValueError(
-            f"x has collinear columns: one of {_listed(involved, names)} follows from the others "
-            "and the intercept, so the g-prior does not exist. Drop one of them."
+            f"x has collinear columns: one of {_listed(numbers[involved], names)} follows from "
+            "the others and the intercept, so the g-prior does not exist. Drop one of them."
         )
 
 

@@ -1,20 +1,19 @@
 """The posterior over models, from a run that is partitioned by model size."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 import jssamc
 
-from .._shared import Runner, positive_number, rounded_up, verdict
+from .._shared import Runner, RunOptions, positive_number, rounded_up, verdict
 from . import pilot, target
-from .answer import NUM_BEST, Selection, best_models, limit_warnings
+from .answer import NUM_BEST, Selection, limit_warnings, selection
 from .regression import Regression, regression
 
 MAX_MODEL_SIZE = 200
 _EDGE_MASS = 1e-4  # with more than this at the largest size sampled, the range is widened
-_LIFTED_TO = -13.0  # in log probability
 _MOST_WORK = 3e8  # in microseconds, roughly
 
 
@@ -24,14 +23,13 @@ def fit(
     y: Any,
     *,
     g: float | None = None,
-    prior: str | float = "models",
+    prior: Any = "models",
     max_size: int | None = None,
     names: Sequence[str] | None = None,
     tolerance: float = 0.01,
     num_chains: int = 8,
     num_steps: int | float | None = None,
-    progress: bool | None = None,
-    devices: Any = None,
+    **options: Unpack[RunOptions],
 ) -> Selection:
     """Which columns of `x` belong in a linear regression of `y`. An intercept always does.
 
@@ -39,16 +37,16 @@ def fit(
         key: a JAX random key.
         x: an array or a data frame, with a row for each value of `y` and at most 1,000 columns.
         g: the g-prior's scale; by default the number of rows.
-        prior: "models" makes every model equally likely, and "sizes" every size; a number is each
-            column's own probability of inclusion.
+        prior: "models" makes every model equally likely, and "sizes" every size; a number, or one
+            for each column, is its probability of inclusion. With 1 it is always in.
         max_size: the prior allows no larger model. It never allows more than the rows less 2.
         names: of the columns, for reports.
         tolerance: the largest standard error to leave in an inclusion probability.
         num_chains: independent chains, whose spread gives the error bars.
         num_steps: for each chain. By default as many as `tolerance` and the verdict need.
-        progress, devices: as in `jssamc.run`.
+        options: progress, devices, backend, checkpoint and the budgets, as in `jssamc.run`.
     """
-    runner = Runner(key, num_chains, num_steps, progress, devices)
+    runner = Runner(key, num_chains, num_steps, **options)
     tolerance = positive_number("tolerance", tolerance)
     data = regression(x, y, g, prior, max_size, names)
     limit = min(data.max_size, MAX_MODEL_SIZE)
@@ -64,112 +62,91 @@ def fit(
     while True:
         search = _Search(runner, data, path, bounds, min(capacity, limit))
         result = search.sample(tolerance)
-        if capacity >= limit or not result.converged or not search.is_cut_short():
-            return search.answer(result, tolerance)
+        if capacity >= limit or not result.converged or not search.is_cut_short(result):
+            return search.answer(result)
         capacity = rounded_up(capacity * 3 // 2, 8)
 
 
 class _Search:
-    """Runs over the sizes up to `capacity`. Each has fixed proposals, learned from the last."""
+    """Runs over the sizes up to `capacity`. A pilot improves the proposals and the weights."""
 
     def __init__(
         self, runner: Runner, data: Regression, path: pilot.Path, bounds: np.ndarray, capacity: int
     ) -> None:
         self.runner, self.data, self.capacity = runner, data, capacity
         self.path = pilot.Path(*(part[: capacity + 1] for part in path))
-        self.start = self.path.models[self.path.scores.argmax()]
-        self.inclusion = pilot.inclusion_by_size(self.path)
-        self.log_probs = np.full(capacity + 1, -np.inf)
-        # Small models can be thousands of nats less likely, which a short warm-up cannot cross.
-        # They are lifted to where they still hold no mass to speak of, and lowered in the answer.
-        bounds = bounds[: capacity + 1]
-        below = np.arange(capacity + 1) < bounds.argmax()
-        self.lift = np.maximum(bounds.max() - bounds + _LIFTED_TO, 0) * below
+        self.start, self.guess = self.path.models[self.path.scores.argmax()], bounds[: capacity + 1]
 
     def sample(self, tolerance: float) -> jssamc.Result:
         data, runner = self.data, self.runner
 
-        def excess(result: jssamc.Result) -> float:
-            if self.is_cut_short() and self.capacity < MAX_MODEL_SIZE:
-                return 0.0  # the range will be widened anyway
-            return float(result.observed_stderr.max()) / tolerance
+        def error(result: jssamc.Result) -> float:
+            widened = self.is_cut_short(result) and self.capacity < MAX_MODEL_SIZE
+            return 0.0 if widened else float(result.observed_stderr.max())
 
-        cost = 2 + self.capacity**2 / 200 + data.p / 30 + data.x.size / 2e4
+        cost = 2 + self.capacity**2 / 200 + data.p / 30
         # Small problems are cheap, and get enough steps to be well inside the tolerance.
         first = max(min(1e7 / cost, 1.5e5 * data.p) / runner.num_chains, 35 * self.capacity**2)
-        self._run(min(max(first / 8, 5000), runner.num_steps or first))
-        return runner.until(self._run, excess, first, _MOST_WORK / cost / runner.num_chains)
+        inclusion = pilot.inclusion_by_size(self.path)
+        steps = min(max(first / 8, 5000), runner.num_steps or first)
+        trial = runner.run(**self._call(inclusion, self.guess, 0), steps=steps)
+        inclusion = pilot.updated(inclusion, self._draws(trial)[0])
+        guess = np.maximum(trial.log_probs, self.guess - np.logaddexp.reduce(self.guess) - 30)
+        call = self._call(inclusion, guess, np.asarray(trial.probs, float))
+        most = _MOST_WORK / cost / runner.num_chains
+        return runner.solve(**call, error=error, tolerance=tolerance, first=first, most=most)
 
-    def is_cut_short(self) -> bool:
-        return self.capacity < self.data.max_size and self.log_probs[-1] > np.log(_EDGE_MASS)
+    def is_cut_short(self, result: jssamc.Result) -> bool:
+        return self.capacity < self.data.max_size and bool(result.probs[-1] > _EDGE_MASS)
 
-    def _run(self, steps: float) -> jssamc.Result:
-        data = self.data
-        self.lift = np.minimum(self.lift, np.maximum(_LIFTED_TO - self.log_probs, 0))
+    def _call(self, inclusion: np.ndarray, guess: np.ndarray, size_probs: Any) -> dict[str, Any]:
         sampler = jssamc.adaptive(
             target.logdensity,
             jssamc.by_index(target.size_of, self.capacity + 1),
-            target.move(data.p),
-            desired=target.desired(self.inclusion, np.exp(self.log_probs)),
+            target.move(self.data.p),
+            desired=target.desired(inclusion, size_probs),
+            initial_log_weights=guess,
         )
-        result = self.runner.run(
-            sampler,
-            self.start,
-            steps,
-            params=target.params_of(data, self.inclusion, self.start, self.lift),
-            observe=target.indicators,
-            observe_every=2 + data.p // 64,
-        )
-        log_probs = np.asarray(result.log_probs, float) - self.lift
-        self.log_probs = log_probs - np.logaddexp.reduce(log_probs)
-        self.inclusion = pilot.updated(self.inclusion, self._draws(result)[0])
-        return result
+        params = target.params_of(self.data, inclusion, self.start)
+        observed = {"observe": target.indicators, "observe_every": 2 + self.data.p // 64}
+        return {"sampler": sampler, "start": self.start, "params": params, **observed}
 
     def _draws(self, result: jssamc.Result) -> tuple[np.ndarray, np.ndarray]:
         """The stored models, and their log posteriors less that of the start."""
         models = np.asarray(result.draws.position).reshape(-1, self.data.p)
-        return models, np.asarray(result.draws.logdensity, float).ravel() - self.lift[models.sum(1)]
+        return models, np.asarray(result.draws.logdensity, float).ravel()
 
-    def answer(self, result: jssamc.Result, tolerance: float) -> Selection:
-        data, sampled = self.data, self.capacity + 1
-        size_probs, size_stderr = np.zeros((2, data.p + 1))
-        size_probs[:sampled] = np.exp(self.log_probs)
-        size_stderr[:sampled] = size_probs[:sampled] * np.asarray(result.log_probs_stderr, float)
-        errors = np.asarray(result.observed_stderr, float)
-
-        models, scores = self._draws(result)
+    def answer(self, result: jssamc.Result) -> Selection:
+        data, (models, scores) = self.data, self._draws(result)
         _, firsts = np.unique(np.packbits(models, axis=1), axis=0, return_index=True)
         leaders = models[firsts[np.argsort(-scores[firsts])[: 3 * NUM_BEST]]]
-        found = np.vstack([leaders, result.chain_best.position, self.path.models])
-        # A size that holds one model fixes the total: the empty model, whose score is known.
-        log_total = data.score([]) - self.log_probs[0]
-        doubts = limit_warnings(data, size_probs)
-        doubts += self.runner.shortfall("an inclusion probability", errors.max(), tolerance)
-        return Selection(
-            names=data.names,
-            size_probs=size_probs,
-            size_stderr=size_stderr,
-            inclusion=np.clip(np.asarray(result.observed, float), 0, 1),
-            inclusion_stderr=errors,
-            best=best_models(data, found, log_total),
-            largest_size=self.capacity,
-            **verdict(result, self._failures(result), doubts),
+        probs = np.exp(np.asarray(result.log_probs, float))
+        return selection(
+            data,
+            (probs, probs * np.asarray(result.log_probs_stderr, float)),
+            (np.clip(np.asarray(result.observed, float), 0, 1), result.observed_stderr),
+            np.vstack([leaders, result.chain_best.position, self.path.models]),
+            # A size that holds one model fixes the total: the empty model, whose score is known.
+            data.score([]) - float(result.log_probs[0]),
+            **verdict(
+                result, self._failures(result), limit_warnings(data, probs), self.runner.spent
+            ),
         )
 
     def _failures(self, result: jssamc.Result) -> Iterator[str]:
         if (error := self._rounding(result)) > 0.02:
-            yield (
+            text = (
                 f"Rounding moves the log posterior by {error:.2g}, as columns are nearly collinear "
                 "or the rows are very many. Drop near copies of a column, or switch on "
                 "jax_enable_x64."
             )
-        if self.capacity == MAX_MODEL_SIZE and self.is_cut_short():
-            yield (
+            yield jssamc.Caution(text, "rounding", error)
+        if self.capacity == MAX_MODEL_SIZE and self.is_cut_short(result):
+            text = (
                 f"The posterior goes on past {MAX_MODEL_SIZE} columns, the largest model that is "
                 "sampled. Use a sparser prior, or give max_size."
             )
-        if np.abs(np.asarray(result.probs) - np.exp(self.log_probs)).sum() > 1e-3:
-            yield "Small models proved far likelier than the pilot found. Raise num_steps."
+            yield jssamc.Caution(text, "cut_short", result.probs[-1])
 
     def _rounding(self, result: jssamc.Result) -> float:
         """Score some draws again in float64; and the greedy best, which they may have missed."""

@@ -19,6 +19,7 @@ class Params(NamedTuple):
     y: Array
     gram: Array  # of x with y as one more column
     by_size: Array  # the log posterior's terms that depend on the size alone
+    log_odds: Array
     power: Array
     floor: Array  # 1 / g
     reference: Array  # 1 / g + 1 - R^2 of a good model, which keeps the log density small
@@ -27,22 +28,20 @@ class Params(NamedTuple):
     likeness: Array  # (p, p): how eagerly one is proposed in the place of another
 
 
-def params_of(
-    data: Regression, inclusion: np.ndarray, good: np.ndarray, lift: np.ndarray
-) -> Params:
+def params_of(data: Regression, inclusion: np.ndarray, good: np.ndarray) -> Params:
     """The params for sizes below `len(inclusion)`. The model `good` has a log density of 0."""
     table = np.column_stack([data.x, data.y])
     gram, size = table.T @ table, len(inclusion) - 1
     unexplained = data.unexplained(good)
     by_size = data.log_posterior(np.arange(size + 1), unexplained)
-    offset = by_size[good.sum()]
+    offset = by_size[good.sum()] + data.log_odds @ good
     # Every column keeps some chance, in case the pilot is wrong about it.
     sizes = np.arange(size + 1)
     above, below = inclusion[np.minimum(sizes + 1, size)], inclusion[np.maximum(sizes - 1, 0)]
     joining = np.minimum(above / (1.001 - above) + 0.3 / data.p, 1)
     leaving = np.minimum((1 - below) / (below + 0.001) + 0.3 / (sizes[:, None] + 1), 1)
     params = (
-        data.x.T, data.y, gram, by_size - offset + lift, (data.n - 1) / 2, 1 / data.g,
+        data.x.T, data.y, gram, by_size - offset, data.log_odds, (data.n - 1) / 2, 1 / data.g,
         1 / data.g + unexplained, joining, leaving, 1 / (1.02 - gram[:-1, :-1] ** 2) ** 2,
     )  # fmt: skip
     return Params(*(jnp.asarray(value, float) for value in params))
@@ -69,11 +68,12 @@ def logdensity(included: Array, params: Params) -> Array:
     gram = jnp.where(slots[:, None] == slots, diagonal, jnp.where(used[:, None] & used, gram, 0))
     root = lax.linalg.cholesky(gram, symmetrize_input=False)
     slopes = lax.linalg.triangular_solve(root[:-1, :-1], root[-1:, :-1], lower=True)[0]
-    slopes = jnp.where(included, at(slopes, jnp.clip(ranks - 1, 0, capacity - 1)), 0)
     # From the residual, errors in the slopes enter 1 - R^2 only as squares, and nothing cancels.
-    residual = params.y - jnp.matmul(slopes, params.columns, precision="highest")
+    chosen = jnp.minimum(members[:-1], len(included) - 1)
+    residual = params.y - jnp.where(used[:-1], slopes, 0) @ at(params.columns, chosen)
     misfit = jnp.log((params.floor + jnp.sum(residual**2)) / params.reference)
     score = at(params.by_size, jnp.minimum(size, capacity)) - params.power * misfit
+    score += jnp.sum(at(params.log_odds, chosen), where=used[:-1])
     return jnp.where(size <= capacity, score, -jnp.inf)
 
 
