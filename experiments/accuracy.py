@@ -37,19 +37,57 @@ def mixture_errors(chain_probs: np.ndarray, exact: np.ndarray) -> tuple[float, f
     return 100 * rms(chain_probs[:, 4:10] - exact[4:10]), rms(in_logs)
 
 
+def without_edges(args: argparse.Namespace) -> None:
+    """The expectations are the shares below the target's own edges, from 1% to 99%."""
+    print("| target | expectations | largest error | largest z | converged |\n|" + " --- |" * 5)
+    for name in args.names:
+        target = TARGETS[name]()
+        below = np.cumsum(target.probs)
+        regions = (
+            np.flatnonzero((below > 0.01) & (below < 0.99)) if below[0] < 0.99 else np.zeros(1, int)
+        )
+        result = jssamc.run(
+            jax.random.key(args.seed),
+            jssamc.adaptive(target.logdensity_fn, move=target.move),
+            target.start,
+            num_chains=args.chains,
+            num_steps=args.steps,
+        )
+        shares = partial(_is_below, target, regions)
+        error = np.abs(result.expectation(shares) - below[regions])
+        z = error / result.expectation_stderr(shares)
+        print(
+            f"| {target.title} | {len(regions)} | {error.max():.2g} | {z.max():.1f} "
+            f"| {_verdict(result)} |",
+            flush=True,
+        )
+
+
+def _is_below(target: Target, regions: np.ndarray, position: jax.Array) -> jax.Array:
+    return target.region(position) <= regions
+
+
+def _verdict(result: jssamc.Result) -> str:
+    return "yes" if result.converged else f"no: {result.warnings[0].code}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(TARGETS), help=", ".join(TARGETS))
     parser.add_argument("--steps", type=float, default=1e6)
     parser.add_argument("--chains", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--walkers", type=int, default=1)
+    parser.add_argument("--no-edges", action="store_true", help="let `run` plan the regions")
     args = parser.parse_args()
+    if args.no_edges:
+        return without_edges(args)
     print("| target | one chain | pooled, worst region | RMS z | converged |\n|" + " --- |" * 5)
     for name in args.names:
         target = TARGETS[name]()
         result = jssamc.run_chains(
             jax.random.key(args.seed),
-            target.sampler(),
+            target.sampler(args.walkers),
             target.start,
             num_chains=args.chains,
             num_steps=args.steps,
@@ -58,10 +96,9 @@ def main() -> None:
         exact, chains = np.log(target.probs[filled]), np.asarray(result.chain_log_probs, float)
         error = np.asarray(result.log_probs)[filled] - exact
         z = error / np.asarray(result.log_probs_stderr)[filled]
-        verdict = "yes" if result.converged else "no: " + result.warnings[0].split(":")[0]
         print(
             f"| {target.title} | {rms(chains[:, filled] - exact):.2g} | {np.abs(error).max():.2g} "
-            f"| {rms(z):.1f} | {verdict} |",
+            f"| {rms(z):.1f} | {_verdict(result)} |",
             flush=True,
         )
         if name == "mixture":

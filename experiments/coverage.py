@@ -23,12 +23,13 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1000)
     parser.add_argument("--chains", type=int, default=8)
     parser.add_argument("--steps", type=float, help="in place of each target's own")
+    parser.add_argument("--walkers", type=int, default=1)
     args = parser.parse_args()
     quantile = stats.t(args.chains - 1).ppf(0.975)
     print("| target | steps | covered | by region | largest mean z | flagged |\n|" + " --- |" * 6)
     for name in args.names:
         target, steps = RUNS[name][0](), int(args.steps or RUNS[name][1])
-        sampler, filled = target.sampler(), target.probs > 0
+        sampler, filled = target.sampler(args.walkers), target.probs > 0
         scores, flagged = [], []
         for seed in range(args.repeats):
             result = jssamc.run_chains(

@@ -22,8 +22,11 @@ class Target:
     probs: np.ndarray
     move: jssamc.Move | None = None
 
-    def sampler(self) -> jssamc.Sampler:
-        return jssamc.adaptive(self.logdensity_fn, self.partition, self.move)
+    def sampler(self, walkers: int | str = "auto") -> jssamc.Sampler:
+        return jssamc.adaptive(self.logdensity_fn, self.partition, self.move, walkers=walkers)
+
+    def region(self, position: Any) -> Array:
+        return self.partition.locate(self.logdensity_fn(position), self.partition.measure(position))
 
 
 def from_tail(tail: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ def test_it_runs_plots_and_gets_the_exact_answers(tmp_path, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     text = "".join(output.get("text", "") for output in outputs)
     assert "steps, converged" in text and "200k" in json.dumps(outputs)  # the bar's total
+    assert "times sooner to equal error" in text
     assert any("image/png" in output.get("data", {}) for output in outputs)
     pairs = [tuple(map(float, pair)) for pair in re.findall(r": (\S+) \(exact (\S+)\)", text)]
     assert len(pairs) == 2

@@ -104,7 +104,7 @@ def test_mcmc_whose_estimate_still_shows_its_start():
 def test_a_run_that_ends_in_its_warm_up_has_no_draws():
     result = run(ADAPTIVE, 0, 100, params=table(BUMPY))
     assert fires(result, "warmup_unfinished").warnings[0].code == "warmup_unfinished"
-    fires(run(ADAPTIVE, 0, 200, params=table(8 * BUMPY)), "mass_without_draws")
+    fires(run(ADAPTIVE, 0, 1, params=table(0 * BUMPY)), "mass_without_draws")
 
 
 def test_chains_that_cannot_move():

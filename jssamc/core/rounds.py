@@ -1,5 +1,6 @@
 """The loop over blocks, and the slower work between rounds of them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -61,13 +62,18 @@ def advance(
 
     def run_round(state: State) -> State:
         stop = jnp.where(state.clock.round == last_round, last_block, clock.round_blocks)
-        blocks, tree = trace(run_blocks, state, stop)
-        _refuse_derivatives([x for x in blocks.consts if isinstance(x, jax.core.Tracer)])
-        state = tree.unflatten(backend.run_round(blocks, *jax.tree.leaves((state, stop))))
+        state = on_backend(backend, run_blocks, state, stop)
         return when(state.clock.block == clock.round_blocks, partial(_settle, target, keys), state)
 
     state = lax.while_loop(unfinished, run_round, state)
     return replace(state, chains=jax.tree.map(lambda x: x[..., :count], state.chains))
+
+
+def on_backend(backend: Backend, fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, run as a round is. It cannot be differentiated."""
+    closed, tree = trace(fn, *args)
+    _refuse_derivatives([x for x in closed.consts if isinstance(x, jax.core.Tracer)])
+    return tree.unflatten(backend.run_round(closed, *jax.tree.leaves(args)))
 
 
 @jax.custom_jvp

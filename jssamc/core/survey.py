@@ -15,6 +15,7 @@ from jssamc.components.positions import is_real
 from jssamc.core.kernel import across_walkers
 from jssamc.core.layout import one_position
 from jssamc.core.metropolis import metropolis_step
+from jssamc.core.rounds import on_backend
 from jssamc.core.rule import site_of
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State, Walker
@@ -93,8 +94,7 @@ def _compare(
     def scores(backend: Backend) -> list[Array]:
         target = Target(sampler, params, example, one_lane(own), backend)
         each = across_walkers(backend, lambda own, x: target.score(x, own), 1)
-        closed, _ = trace(each, own, positions)
-        return backend.run_round(closed, *jax.tree.leaves((own, positions)))
+        return jax.tree.leaves(on_backend(backend, each, own, positions))
 
     gaps = []
     for fast, plain in zip(scores(backend), scores(REFERENCE), strict=True):

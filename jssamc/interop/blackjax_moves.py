@@ -54,9 +54,9 @@ class BlackjaxMove(Move):
             old = kernel.init(
                 jax.tree.map(lambda x: x.astype(float) if is_real(x) else None, position)
             )
+            new, info = kernel.step(as_key(noise), old)
         except TypeError as error:
-            raise TypeError(f"{_UNSUITABLE} Its init said: {error}") from error
-        new, info = kernel.step(as_key(noise), old)
+            raise TypeError(f"{_UNSUITABLE} It said: {error}") from error
         if type(info).__name__ not in _REVERSIBLE:
             raise TypeError(_UNSUITABLE)
         pairs = zip(*map(jax.tree.leaves, (old.position, new.position)), strict=True)
