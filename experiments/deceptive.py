@@ -30,13 +30,15 @@ class Case(NamedTuple):
     lengths: tuple[float, ...]
 
 
-def schools(lowest: float = -2.0) -> Case:
-    """The centred model, whose neck narrows without end as log tau falls."""
+def schools(centred: bool = True) -> Case:
+    """When centred, it has a neck that narrows without end as log tau falls."""
 
     def logdensity_fn(x: Array) -> Array:
         log_tau, mu, theta = x[0], x[1], x[2:]
         prior = log_tau - jnp.log1p(jnp.exp(2 * log_tau) / 25) - mu**2 / 50
         spread = -jnp.sum((theta - mu) ** 2) * jnp.exp(-2 * log_tau) / 2 - 8 * log_tau
+        if not centred:
+            spread, theta = -jnp.sum(theta**2) / 2, mu + jnp.exp(log_tau) * theta
         return prior + spread - jnp.sum(((theta - EFFECTS) / ERRORS) ** 2) / 2
 
     def density(tau: float) -> float:
@@ -46,10 +48,9 @@ def schools(lowest: float = -2.0) -> Case:
     below, above = (
         integrate.quad(density, *ends, epsabs=0)[0] for ends in ((0, np.e**-2), (np.e**-2, 1e3))
     )
-    edges = np.arange(lowest, 4.1, 0.5)
+    edges = np.arange(-2, 4.1, 0.5)
     sampler = jssamc.adaptive(logdensity_fn, jssamc.by_statistic(lambda x: x[0], edges))
-    event = slice(int(np.sum(edges <= -2)))
-    return Case(sampler, jnp.zeros(10), event, below / (below + above), (5e4, 2e5, 8e5))
+    return Case(sampler, jnp.zeros(10), slice(1), below / (below + above), (5e4, 2e5, 8e5))
 
 
 def series(units: float, size: int = 30) -> Case:
@@ -75,6 +76,7 @@ def series(units: float, size: int = 30) -> Case:
 
 CASES: dict[str, Callable[[], Case]] = {
     "schools": schools,
+    "uncentred": partial(schools, centred=False),
     "series3": partial(series, 3.0),
     "series10": partial(series, 10.0),
 }
@@ -85,7 +87,7 @@ def judged(case: Case, seed: int, steps: float) -> tuple[jssamc.Result, float]:
     key = jax.random.key(seed)
     result = jssamc.run_chains(key, case.sampler, case.start, num_chains=16, num_steps=steps)
     p, error = jssamc.jackknife(lambda log_probs: np.exp(log_probs[case.regions]).sum(), result)
-    return result, (p - case.exact) / error
+    return result, (p - case.exact) / (error + 1e-300)
 
 
 def main() -> None:
@@ -93,12 +95,11 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--steps", type=float, nargs="+", help="in place of each target's own")
-    parser.add_argument("--lowest", type=float, help="the lowest edge for the schools")
     args = parser.parse_args()
     print("| target | steps | wrong | wrong, yet converged | converged | first warning |")
     print("|" + " --- |" * 6)
     for name in args.names:
-        case = CASES[name]() if args.lowest is None else schools(args.lowest)
+        case = CASES[name]()
         for steps in args.steps or case.lengths:
             wrong, passed, causes = [], [], Counter[str]()
             for seed in range(args.seeds):

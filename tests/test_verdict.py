@@ -10,6 +10,7 @@ import pytest
 from exact import BUMPY, KEY, STATES, TABLE, fires, run, table
 
 import jssamc
+from experiments import deceptive
 from jssamc.estimates.checks import FAULTS, NOTES, SIGNS
 from jssamc.problems import mixture
 
@@ -129,6 +130,24 @@ def test_a_gain_that_is_far_too_large_fails_many_checks_and_says_so_briefly():
     )
     assert [warning.code in SIGNS for warning in worse.warnings[:3]] == [True, True, False]
     assert not re.search(r"\b(inf|nan)\b", " ".join(worse.warnings))
+
+
+@pytest.mark.slow
+def test_a_funnels_neck():
+    result, errors = deceptive.judged(deceptive.schools(), 0, 3e5)
+    assert errors < 0 and "non-centred" in " ".join(fires(result, "neck").warnings)
+
+
+def test_parts_of_a_region_that_walkers_seldom_cross_between():
+    """The regions run both ways round the ring, so each has a state on either side."""
+    sides = np.minimum(np.arange(STATES), STATES - 1 - np.arange(STATES))
+
+    def with_passes(height):
+        masses = np.where(np.isin(np.arange(STATES), [12, 23]), height, 0)
+        return run(ADAPTIVE, 0, 100_000, params=table(masses, sides))
+
+    fires(with_passes(-5.0), "hidden_barrier")
+    assert with_passes(0.0).converged
 
 
 def test_a_warning_is_a_string_with_a_code_and_a_value():

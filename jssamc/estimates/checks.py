@@ -75,6 +75,18 @@ SIGNS = {
         "Raise num_steps or t0, or use narrower regions.",
     ),
     "partly_found": Check(0, "{:.0f} region(s) were reached by only some chains.", _FURTHER),
+    "neck": Check(
+        0.2,
+        "Walkers linger at one region's extreme of the log density, as in the neck of a funnel. "
+        "They get only so far in, so all chains may miss the same mass.",
+        "Write the model so that no scale shrinks to 0, as in a hierarchy's non-centred form.",
+    ),
+    "hidden_barrier": Check(
+        0.05,
+        "Some region has two separate parts, and walkers seldom cross between them, so their "
+        "shares may be wrong alike in every chain.",
+        "Partition by what tells the parts apart, use a move that jumps, or raise num_steps.",
+    ),
     "separation": Check(
         0.25,
         "The chains disagree on where the mass is, as when they are stuck in different modes.",

@@ -9,10 +9,8 @@ from jax import Array
 from jssamc.components.partitions import Binned
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
+from jssamc.estimates import mixing
 from jssamc.estimates.draws import Draws
-from jssamc.support import is_key
-
-_MOST_COORDINATES = 128
 
 
 def measure(
@@ -53,6 +51,7 @@ def measure(
             "uneven_visits": _unevenness(sampler, state, desired, common, log_probs_stderr),
             "drift": _drift(sampler, state, common),
             "missing_trips": jnp.maximum(1 - trips.min(), 3 - trips.mean()),
+            **mixing.measure(draws, len(ledger.last_end), trips),
         }
     elif count > 1:
         measures["lingering_start"] = _lingering_start(state, probs * log_probs_stderr)
@@ -71,14 +70,7 @@ def _is_valid(sampler: Sampler) -> Array:
 
 def _separation(draws: Draws) -> Array:
     """The largest ratio of the variance between chains to that within them: R-hat^2 - 1."""
-    columns = []
-    for leaf in jax.tree.leaves((draws.position, draws.region)):
-        if is_key(leaf):
-            continue
-        flat = leaf.reshape(*leaf.shape[:2], -1)
-        columns.append(flat[..., :: max(flat.shape[-1] // _MOST_COORDINATES, 1)].real.astype(float))
-    values, stored = jnp.concatenate(columns, -1), draws._stored[..., None]
-    values -= values[0, -1]
+    values, stored = mixing.coordinates(draws), draws._stored[..., None]
     within = jnp.var(values, 1, where=stored).mean(0)
     between = jnp.var(jnp.mean(values, 1, where=stored), 0, ddof=1)
     ratios = jnp.where(between > 0, between / within, 0)
