@@ -46,21 +46,19 @@ def total_variation(a: dict[str, Any], b: dict[str, Any]) -> float:
 
 
 def real(paths: list[Path]) -> None:
-    print("| series | mode of k | total variation | MAP shortfall | converged | steps a chain "
-          "| first run, s | second run, s | exact, s |")  # fmt: skip
-    print("| --- " * 9 + "|")
-    for path in paths:
-        with tempfile.TemporaryDirectory() as cache:
-            first, second = (command(path, "--drop-missing", cache=cache) for _ in range(2))
+    print("| series | mode of k | total variation | MAP shortfall | converged | steps a chain |")
+    print("| --- " * 6 + "|")
+    with tempfile.TemporaryDirectory() as cache:
+        for path in paths:
+            sampled = command(path, "--drop-missing", cache=cache)
             exact = command(path, "--drop-missing", "--method", "exact", cache=cache)
-        print(
-            f"| {path.stem} | {first['k'][np.argmax(first['probs'])]} "
-            f"| {total_variation(first, exact):.4f} "
-            f"| {exact['map_log_posterior'] - first['map_log_posterior']:.2f} "
-            f"| {first['converged']} | {first['num_steps']:,} "
-            f"| {first['wall']:.1f} | {second['wall']:.1f} | {exact['wall']:.1f} |",
-            flush=True,
-        )
+            print(
+                f"| {path.stem} | {sampled['k'][np.argmax(sampled['probs'])]} "
+                f"| {total_variation(sampled, exact):.4f} "
+                f"| {exact['map_log_posterior'] - sampled['map_log_posterior']:.2f} "
+                f"| {sampled['converged']} | {sampled['num_steps']:,} |",
+                flush=True,
+            )
 
 
 def samplers(paths: list[Path], chains: int = 60, steps: int = 2_000_000) -> None:

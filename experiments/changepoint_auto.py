@@ -1,4 +1,4 @@
-"""The figures for `--model auto` in docs/changepoint.md.
+"""The figures of docs/changepoint-auto.md.
 
 python -m experiments.changepoint_auto marked FILE.json   against people's marks, beside PELT
 python -m experiments.changepoint_auto simulated          series with no change, and with one
