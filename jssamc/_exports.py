@@ -16,6 +16,7 @@ from jssamc.components.moves import (
     random_walk,
 )
 from jssamc.components.noise import Needs, Noise
+from jssamc.components.normal_moves import crank_nicolson, subspace_jumps
 from jssamc.components.partitions import (
     Partition,
     by_energy,
@@ -62,6 +63,7 @@ __all__ = [
     "by_energy",
     "by_index",
     "by_statistic",
+    "crank_nicolson",
     "custom",
     "estimate",
     "favour_low_energy",
@@ -93,4 +95,5 @@ __all__ = [
     "ssamc",
     "step",
     "stochastic_approximation",
+    "subspace_jumps",
 ]
