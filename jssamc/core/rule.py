@@ -60,6 +60,7 @@ class Rule:
 
     _flattens: ClassVar[bool] = True  # whether visits should follow a desired distribution
     _exact_when_uneven: ClassVar[bool] = False  # whether the estimate holds if they do not
+    _explores: ClassVar[bool] = True  # whether it must find out which regions are not empty
     _may_start_over: ClassVar[bool] = True  # whether a longer warm-up could mend a run that fails
 
     def start(self, num_regions: int) -> PyTree:

@@ -46,7 +46,7 @@ def measure(
         late = (ledger.found_at < 0) | (2 * ledger.found_at > clock.round)
         trips = ledger.passages / 2
         measures |= {
-            "found_late": jnp.sum((seen & late.T).any(0)),
+            "found_late": jnp.sum((seen & late.T).any(0)) * sampler.rule._explores,
             "never_entered": jnp.sum((ledger.proposed > 0).any(-1) & ~seen.any(0)),
             "uneven_visits": _unevenness(sampler, state, desired, common, log_probs_stderr),
             "drift": _drift(sampler, state, common),

@@ -10,6 +10,7 @@ __all__ = [
     "lattice",
     "mixture",
     "permutation",
+    "rare_event",
     "variable_selection",
 ]
 

@@ -1,0 +1,200 @@
+"""A density to jump from, fitted to the flat histogram between the bulk and an event.
+
+The pilots' points are few and related, so they only give a first fit. It is improved on fresh
+draws from itself, by importance sampling (Cappe et al. 2008), which also weighs the levels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import logsumexp
+
+from jssamc.components import subspace
+from jssamc.components.subspace import SubspaceMixture
+from jssamc.planning import directions
+from jssamc.planning.scouting import Scores, Scouts
+
+FEWEST_ROUNDS, EVENT_SHARE = 3, 0.3
+# What a draw is worth, in draws from the event: a fit that is done, and one that is not worth more.
+_GOOD, _HOPELESS = 0.025, 0.001
+_LONGEST_STAY = 5.5  # the log of the jumps that it takes to leave a point
+_REDUNDANCY = 5.0  # a pilot's points that are worth one
+_WHOLE_SPACE = 4  # in so few dimensions, every direction is fitted
+
+
+class Sample(NamedTuple):
+    """Scored points, and log weights that make them a sample of the standard normal."""
+
+    points: np.ndarray
+    scores: np.ndarray
+    log_weights: np.ndarray
+
+    def log_tails(self, levels: np.ndarray) -> np.ndarray:
+        """Of the score, at or above each level."""
+        order = np.argsort(self.scores)
+        tails = np.append(np.logaddexp.accumulate(self.log_weights[order][::-1])[::-1], -np.inf)
+        return tails[np.searchsorted(self.scores[order], levels)] - tails[0]
+
+    def effective_size(self, threshold: float) -> float:
+        """How many independent draws from the event it is worth."""
+        inside = self.log_weights[self.scores >= threshold]
+        return float(np.exp(2 * logsumexp(inside) - logsumexp(2 * inside))) if len(inside) else 0.0
+
+    def flattened(self, threshold: float) -> np.ndarray:
+        """Weights under which the log tail is uniform, with the largest few cut down."""
+        log_tails = self.log_tails(np.minimum(self.scores, threshold))
+        weights = np.exp(self.log_weights - logsumexp(self.log_weights) - log_tails)
+        inside = self.scores >= threshold
+        weights[inside] *= max(weights[~inside].sum() * EVENT_SHARE / (1 - EVENT_SHARE), 1)
+        return np.minimum(weights, np.sort(weights)[-int(len(weights) ** 0.5)])
+
+
+class Jumps(NamedTuple):
+    mixture: SubspaceMixture
+    sample: Sample  # its last draws
+    ways: int  # the separate groups among the pilots' points in the event
+    lost: np.ndarray  # for each scout, whether a fit to those draws alone fails to reach it
+
+    def reaches(self, points: np.ndarray, threshold: float) -> np.ndarray:
+        """For points in the event, whether a jump from there would soon be accepted."""
+        log_p = self.sample.log_tails(np.array([threshold]))
+        return log_ratios(self.mixture, points) - log_p + np.log(EVENT_SHARE) < _LONGEST_STAY
+
+
+def fitted(
+    rng: np.random.Generator,
+    scores: Scores,
+    threshold: float,
+    climbed: tuple[np.ndarray, np.ndarray],
+    scouts: Scouts,
+    gradients: np.ndarray,
+    batch: int,
+    batches: int,
+    most_rounds: int,
+) -> Jumps:
+    """`scores` is called `batches` times a round, on `batch` points.
+
+    `climbed` is the points of a climb, with their scores. `gradients` may be empty.
+    """
+    (points, values), size = climbed, climbed[0].shape[1]
+    known = np.eye(size, size if size <= _WHOLE_SPACE else 0, dtype=points.dtype)
+    known = directions.extended(known, gradients, 0.5)
+    ends = np.r_[points[values >= threshold], scouts.ends]
+    # Scouts are independent. The points of a climb share ancestors, whose noise looks like a shape.
+    seen = scouts.paths if len(scouts.ends) else points
+    halves = scouts.owners if len(scouts.ends) else np.arange(len(points))
+    scored = np.r_[points, scouts.tried], np.r_[values, scouts.scores]
+    spread = seen, np.ones(len(seen)), halves % 2 == 0, _REDUNDANCY
+    basis, ways = _directions(rng, known, spread, ends, scored)
+    weights = np.r_[np.full(len(points), 1 / len(points)), np.full(len(seen), 2 / len(seen))]
+    mixture = subspace.fit(rng, np.r_[points, seen], weights, basis, 4 + 2 * ways, _REDUNDANCY)
+
+    rounds: list[Sample] = []
+    recalled = np.zeros(len(scouts.ends), bool)
+    for number in range(1, most_rounds + 1):
+        rounds = [*rounds[-1:], _drawn(rng, scores, mixture, batch, batches)]
+        sample = _pooled(rounds, threshold)
+        weights, first = sample.flattened(threshold), np.arange(len(sample.scores)) % 2 == 0
+        basis, ways = _directions(rng, known, (sample.points, weights, first, 1), ends, sample[:2])
+        worth = weights.sum() ** 2 / np.sum(weights**2)
+        # Scouts stay in the fit, so that a way which a round's draws miss does not die out.
+        shares = np.where(recalled, 0.5 / max(len(recalled), 1), 2 / (worth + 2 * len(recalled)))
+        shares = (shares / np.bincount(scouts.owners, minlength=len(shares)))[scouts.owners]
+        both = np.r_[sample.points, scouts.paths], np.r_[weights / weights.sum(), shares]
+        if recalled.any():
+            towards = (scouts.owners == np.flatnonzero(recalled)[:, None]) @ scouts.paths
+            basis = directions.extended(basis, _grouped(towards), 0.7)
+        if size > _WHOLE_SPACE:
+            basis = directions.pruned(basis, *both)
+        components = max(4 + 2 * ways, min(int(worth / 25 / (4 + basis.shape[1])), 12 + 4 * ways))
+        basis = _fewer(rng, basis, *both, np.r_[first, scouts.owners % 2 == 0], components)
+        unaided = subspace.fit(rng, sample.points, weights, basis, components)
+        mixture = subspace.fit(rng, *both, basis, components)
+        lost = ~Jumps(unaided, sample, ways, recalled).reaches(scouts.ends, threshold)
+        news = lost.sum() < len(lost) / 2 and (lost & ~recalled).any()
+        recalled |= lost & news
+        gain = rounds[-1].effective_size(threshold) / (batch * batches)
+        done = gain < _HOPELESS * (number - 2) or (gain > _GOOD and not news)
+        if done and number >= FEWEST_ROUNDS:
+            break
+    ways = min(ways, directions.separate(rng, ends @ basis).max() + 1)
+    return Jumps(mixture, sample, ways, lost)
+
+
+def _fewer(
+    rng: np.random.Generator,
+    basis: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    first: np.ndarray,
+    components: int,
+) -> np.ndarray:
+    """Directions that are wide alike may be one shell, or many ways. Held-out points tell."""
+    fewer = directions.outstanding(basis, points, weights)
+    if fewer.shape[1] > basis.shape[1] - 3 or first.all() or not first.any():
+        return basis
+
+    def merit(tried: np.ndarray) -> float:
+        mixture = subspace.fit(rng, points[first], weights[first], tried, components)
+        return float(weights[~first] @ mixture.logpdf(points[~first]))
+
+    return max(basis, fewer, key=merit)
+
+
+def _grouped(rows: np.ndarray) -> np.ndarray:
+    """The mean of each group of rows that point the same way."""
+    units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    labels = connected_components(units @ units.T > 0.35, directed=False)[1]
+    return np.array([units[labels == label].mean(0) for label in range(labels.max() + 1)])
+
+
+def _directions(
+    rng: np.random.Generator,
+    known: np.ndarray,
+    spread: tuple[np.ndarray, np.ndarray, np.ndarray, float],
+    ends: np.ndarray,
+    scored: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, int]:
+    """The directions that matter, and into how many groups `ends` fall along them.
+
+    Moments are noisy in many dimensions. They serve to part the groups, in each of which the slope
+    of a nearly linear score is far more exact; then they are asked only for what that leaves out.
+    """
+    rough = directions.by_moments(rng, known, *spread)
+    labels = directions.separate(rng, ends @ rough)
+    centres = np.array([ends[labels == label].mean(0) for label in range(labels.max() + 1)])
+    if len(centres) > 1:
+        centres = centres @ rough @ rough.T
+    slopes, misfit = directions.by_regression(*scored, centres)
+    weights = spread[1]
+    plentiful = weights.sum() ** 2 / np.sum(weights**2) > 4 * len(known) * spread[3]
+    if misfit > 0.02 and plentiful:
+        return directions.extended(rough, slopes, 0.05), len(centres)
+    basis = directions.extended(known, slopes, 0.1)
+    if basis.shape == known.shape:
+        return rough, len(centres)
+    return directions.by_moments(rng, basis, *spread), len(centres)
+
+
+def _drawn(
+    rng: np.random.Generator, scores: Scores, mixture: SubspaceMixture, batch: int, batches: int
+) -> Sample:
+    normals = rng.standard_normal((batch * batches, len(mixture.directions)), mixture.means.dtype)
+    points = mixture.sample(rng.random((len(normals), 2)), normals)
+    values = np.concatenate([scores(part) for part in np.split(points, batches)]).astype(float)
+    return Sample(points, np.where(np.isnan(values), -np.inf, values), log_ratios(mixture, points))
+
+
+def log_ratios(mixture: SubspaceMixture, points: np.ndarray) -> np.ndarray:
+    """The standard normal's log density less the mixture's."""
+    return (-np.einsum("ij,ij->i", points, points) / 2 - mixture.logpdf(points)).astype(float)
+
+
+def _pooled(rounds: list[Sample], threshold: float) -> Sample:
+    """Each round counts by what it is worth."""
+    weighed = [
+        s._replace(log_weights=s.log_weights + np.log(s.effective_size(threshold) + 1))
+        for s in rounds
+    ]
+    return Sample(*map(np.concatenate, zip(*weighed, strict=True)))

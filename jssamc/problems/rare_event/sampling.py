@@ -1,0 +1,259 @@
+"""The probability as that of the last region of the score."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+import jssamc
+from jssamc import planning
+from jssamc.support import as_floats, is_traced, whole_number
+
+from .._shared import Runner, RunOptions, positive_number, verdict
+from . import score as scoring
+from . import tail
+from .answer import RareEvent
+from .inputs import checked as checked_inputs
+
+_TOLERANCE, _BUDGET = 0.03, 10**6  # if neither is given; and with a tolerance alone
+_FEWEST, _TRIAL = 2000, 0.08  # the least budget; the share of one that mends rough weights
+_PLANNED_FOR = 10**5  # with a tolerance, the pilots are those of this budget at most
+_FIRST_STEPS, _DRAWS = 1000, 256  # of a chain
+_STEPS_A_TRY = 100  # at an event that is not found: a cautious guess at what is independent
+_MORE = "Raise max_evaluations."
+# The engine's own words are about settings that are not the caller's.
+_MIXING = {"partly_found", "never_entered", "spread", "separation", "uneven_visits", "more_signs"}
+_MIXING |= {"missing_trips", "warmup_unfinished", "stuck_chains", "neck", "hidden_barrier"}
+
+
+def probability(
+    key: Any,
+    score_fn: Callable[..., Any],
+    threshold: float,
+    *,
+    size: int | None = None,
+    inputs: Any = None,
+    correlation: Any = None,
+    params: Any = None,
+    tolerance: float | None = None,
+    gradient: bool = False,
+    batched: bool | None = None,
+    widest: float = 6.0,
+    num_chains: int = 16,
+    **options: Unpack[RunOptions],
+) -> RareEvent:
+    """P(score_fn(x) >= threshold), for random inputs x.
+
+    Args:
+        key: a JAX random key.
+        score_fn: `score_fn(x)`, or `score_fn(x, params)`. In JAX it scores one vector of inputs.
+            In NumPy it gets a row for each of many, and returns a number for each.
+        threshold: the score at which the event begins.
+        size: the number of inputs, at most 10,000. By default they are standard normal.
+        inputs: a SciPy or NumPyro distribution for all inputs, or a list of them.
+        correlation: of the normal numbers behind the inputs, which is a Gaussian copula.
+        params: a pytree of arrays for `score_fn`. New values compile nothing.
+        tolerance: the standard error to stop at, as a share of p. By default 0.03; but a
+            `max_evaluations` that is given alone is spent.
+        gradient: whether to work out the answer's `gradient`, for a thirtieth of the budget.
+        batched: whether `score_fn` is NumPy. By default it is if JAX cannot trace it.
+        widest: the search for ways to fail widens the inputs' normal numbers up to so many times.
+            Lower it if `score_fn` cannot take such inputs; 1 leaves the search out.
+        num_chains: independent chains, whose spread gives the error bar.
+        options: `max_evaluations` of `score_fn`, from 2,000 and by default 10^6, which is never
+            exceeded; and `progress`, `devices`, `backend`, `checkpoint` and `max_seconds`, as in
+            `jssamc.run`.
+    """
+    if is_traced((key, threshold, params)):
+        raise TypeError(
+            "probability plans its run, so it cannot be used under jit, vmap or grad. For a "
+            "derivative, pass gradient=True and read the answer's gradient."
+        )
+    if options.get("max_evaluations") is None:
+        options["max_evaluations"] = _BUDGET
+        tolerance = _TOLERANCE if tolerance is None else tolerance
+    runner = Runner(key, whole_number("num_chains", num_chains, 2), None, **options)
+    least = max(_FEWEST, 125 * runner.num_chains)
+    budget = whole_number("max_evaluations", runner.budget, least)
+    tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+    if positive_number("widest", widest) < 1:
+        raise ValueError(f"widest must be at least 1, but is {widest}.")
+    level = _level(threshold)
+    size, transform = checked_inputs(size, inputs, correlation)
+    setting = jax.device_put(scoring.Setting(transform, params))
+    score, checks = scoring.checked(score_fn, batched, size, setting)
+    slope = scoring.slope_of(score, size, setting)
+    if gradient and slope is None:
+        raise ValueError(
+            "gradient=True needs a score that JAX can differentiate. Write it in jax.numpy, with "
+            "no callback or while_loop; or compare two calls."
+        )
+
+    planned = budget if tolerance is None else min(budget, _PLANNED_FOR)
+    meter = planning.Meter(score, setting, _batch_for(planned, size), checks)
+    plan = planning.approach(runner.key(), meter, slope, level, size, planned, widest, budget)
+    kept = tail.draws_within(planned, meter.batch)
+    runner.spent, runner.budget = meter.num_evaluations, budget - tail.cost(meter, kept, gradient)
+    if options.get("checkpoint") is not None:  # the score is tried out, to know its file again
+        runner.budget -= 2 * runner.num_chains
+    settings = {"params": setting, "num_draws": _DRAWS}
+
+    def starts() -> Any:
+        return jssamc.per_chain(np.resize(plan.starts, (runner.num_chains, size)))
+
+    if plan.is_rough:
+        trial = max(_TRIAL * planned // runner.num_chains, 20)
+        plan = plan.after(runner.run(plan.sampler, starts(), trial, **settings))
+    most = (runner.budget - runner.spent) // runner.num_chains
+    runner.num_steps = None if tolerance and plan.reached else min(most, planned // num_chains)
+    result = runner.solve(
+        plan.sampler,
+        starts(),
+        error=lambda result: result.log_probs_stderr[-1],
+        tolerance=tolerance or math.inf,
+        first=min(_FIRST_STEPS, most),
+        most=most,
+        **settings,
+    )
+    meter.num_evaluations = runner.spent
+    found = tail.described(runner.rng, meter, result, plan, level, kept, gradient)
+    return _answer(result, plan, meter, float(threshold), tolerance, found)
+
+
+def _batch_for(budget: int, size: int) -> int:
+    """The walkers of each pilot, in a few sizes so that like budgets share compiled code."""
+    steps = {6_000: 8, 40_000: 16, 80_000: 32, 400_000: 64}
+    batch = next((count for most, count in steps.items() if budget < most), 256)
+    return min(batch, 64) if size > 2000 else batch
+
+
+def _level(threshold: Any) -> Any:
+    try:
+        valid = not isinstance(threshold, str) and abs(float(threshold)) < 1e36
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise ValueError(f"threshold must be one finite number below 1e36, but is {threshold!r}.")
+    return as_floats(float(threshold))[()]
+
+
+def _answer(
+    result: jssamc.Result,
+    plan: planning.Approach,
+    meter: planning.Meter,
+    threshold: float,
+    tolerance: float | None,
+    found: tail.Tail,
+) -> RareEvent:
+    def log_tails(log_probs: np.ndarray) -> np.ndarray:
+        return np.minimum(np.logaddexp.accumulate(log_probs[::-1])[::-1], 0)
+
+    logs, errors = jssamc.jackknife(log_tails, result)
+    errors, seen = np.nan_to_num(errors, nan=1.0), np.isfinite(np.asarray(result.log_probs))
+    log_p, error, is_bound = logs[-1], errors[-1], not seen[-1]
+    if is_bound:
+        top = np.flatnonzero(seen)[-1]
+        tries = np.sum(result.visits[:, top]) / _STEPS_A_TRY
+        log_p = min(logs[top] + 3 * errors[top] + min(math.log(3 / tries), 0), 0)
+    shown = seen[1:] & (plan.edges > -1e36)
+    levels, tails, shares = plan.edges[shown], np.exp(logs[1:][shown]), errors[1:][shown]
+    p = math.exp(log_p)
+    failures = _failures(result, plan, meter, log_p, error, is_bound)
+    fields = verdict(
+        result, failures, _doubts(meter, failures, error, tolerance), meter.num_evaluations
+    )
+    others = _MIXING | {"outside_proposals", "missed_tolerance", "mass_without_draws"}
+    fields["warnings"] = tuple(x for x in fields["warnings"] if x.code not in others)
+    gradient = found.gradient
+    if not fields["converged"] and not isinstance(gradient, str):
+        gradient = "the run has not converged. See the answer's warnings."
+    return RareEvent(
+        p=p,
+        stderr=math.nan if is_bound else float(p * error),
+        log_p=float(log_p),
+        is_bound=is_bound,
+        threshold=threshold,
+        levels=np.append(levels, found.levels),
+        exceedance=np.append(tails, p * found.shares),
+        exceedance_stderr=np.append(
+            tails * shares, p * np.hypot(found.shares * error, found.shares_stderr)
+        ),
+        draws=found.draws,
+        way_of_draw=found.way_of_draw,
+        ways=found.ways,
+        mean_beyond=found.mean,
+        mean_beyond_stderr=found.mean_stderr,
+        _gradient=gradient,
+        **fields,
+    )
+
+
+def _failures(
+    result: jssamc.Result,
+    plan: planning.Approach,
+    meter: planning.Meter,
+    log_p: float,
+    error: float,
+    is_bound: bool,
+) -> list[jssamc.Caution]:
+    """The likeliest cause first."""
+    failures, engine = [], {x.code: x.value for x in result.warnings}
+    if count := engine.get("outside_proposals"):
+        text = (
+            f"The score was NaN at {count:,.0f} of the run's inputs. They were left out, so p is a "
+            "share of the other inputs. Return inf for those that fail, and -inf for the safe."
+        )
+        failures.append(jssamc.Caution(text, "nan_scores", count))
+    if plan.hidden > 0.1 or (is_bound and plan.reached):
+        text = (
+            "A pilot found a way into the event that the run could not weigh, so p may be far too "
+            "low. If the score is the largest of several margins, put them in like units, or find "
+            f"the probability of each apart. Or: {_MORE.lower()}"
+        )
+        failures.append(jssamc.Caution(text, "hidden_way", plan.hidden))
+    if is_bound:
+        text = (
+            "No input of the run reached the threshold, so p is only a rough upper bound. Check "
+            f"that the score can reach it, and its sign. If so, {_MORE.lower()}"
+        )
+        failures.append(jssamc.Caution(text, "upper_bound", math.exp(log_p)))
+    gap = plan.log_p - log_p
+    if gap > 5 * math.hypot(plan.log_p_error, error) + 0.1 and not is_bound:
+        text = f"A pilot's own estimate, {math.exp(plan.log_p):.2g}, is far above p. {_MORE}"
+        failures.append(jssamc.Caution(text, "pilot_disagrees", gap))
+    if engine.keys() & _MIXING and not is_bound:
+        trips = float(np.mean(result.round_trips))
+        text = (
+            "The chains have not mixed well enough to be trusted, with on average "
+            f"{trips:.2g} round trips between the bulk and the event. {_MORE}"
+        )
+        failures.append(jssamc.Caution(text, "poor_mixing", trips))
+    edges = plan.edges[plan.edges > -1e36][-4:]
+    whole = np.all(edges == np.round(edges)) and abs(edges[-1]) < 2**22
+    if len(edges) > 1 and not whole and np.diff(edges).max() < 30 * np.spacing(abs(edges[-1])):
+        text = (
+            f"Near the threshold, {edges.dtype} is too coarse for the score. Subtract the "
+            "threshold inside score_fn and use 0, or switch on jax_enable_x64."
+        )
+        failures.append(jssamc.Caution(text, "coarse_score"))
+    return failures
+
+
+def _doubts(
+    meter: planning.Meter, failures: list[jssamc.Caution], error: float, tolerance: float | None
+) -> list[jssamc.Caution]:
+    doubts = []
+    if meter.not_numbers and not any(x.code == "nan_scores" for x in failures):
+        text = (
+            f"The score was NaN at {meter.not_numbers:,} of the pilots' inputs, which lie far out, "
+            "but at none of the run's. They were taken as safe; return inf for those that fail."
+        )
+        doubts.append(jssamc.Caution(text, "nan_far_out", meter.not_numbers))
+    if tolerance and error > tolerance and not failures:
+        text = (
+            f"The standard error is {error:.2g} of p, above the tolerance of {tolerance:g}. {_MORE}"
+        )
+        doubts.append(jssamc.Caution(text, "tolerance_not_met", error / tolerance))
+    return doubts

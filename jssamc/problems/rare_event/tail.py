@@ -1,0 +1,100 @@
+"""What a run's draws from the event say: the scores beyond the threshold, and the ways to fail."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jssamc
+from jssamc import planning
+
+from . import sensitivity
+from .answer import Way
+from .inputs import transformed
+from .sensitivity import Gradient
+
+_SHARES_BEYOND = np.array([0.5, 0.2, 0.08, 0.03])  # of the event, at further points of the curve
+_FEWEST = 10  # draws that such a point rests on
+_MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
+
+
+class Tail(NamedTuple):
+    draws: np.ndarray
+    way_of_draw: np.ndarray
+    gradient: tuple[Gradient, Gradient] | str
+    ways: tuple[Way, ...] = ()
+    mean: float = np.nan
+    mean_stderr: float = np.nan
+    levels: np.ndarray = np.zeros(0)
+    shares: np.ndarray = np.zeros(0)
+    shares_stderr: np.ndarray = np.zeros(0)
+
+
+def draws_within(budget: int, batch: int) -> int:
+    """How many of the event's draws to score."""
+    return batch * max(min(budget // 75, 4096) // batch, 1)
+
+
+def cost(meter: planning.Meter, kept: int, gradient: bool) -> int:
+    return 3 * kept + (sensitivity.HALVINGS + 2) * meter.batch if gradient else kept
+
+
+def described(
+    rng: np.random.Generator,
+    meter: planning.Meter,
+    result: jssamc.Result,
+    plan: planning.Approach,
+    threshold: float,
+    kept: int,
+    gradient: bool,
+) -> Tail:
+    """Within a region the chains follow the inputs' own law, so the draws need no weights."""
+    draws, chains = result.draws, len(result.visits)
+    inside = (np.asarray(draws.region) == len(result.visits[0]) - 1) & np.isfinite(draws.log_weight)
+    chosen = rng.permutation(np.argwhere(inside))[:kept]
+    x, chain = np.asarray(draws.position)[tuple(chosen.T)], chosen[:, 0]
+    if not len(x):
+        return Tail(x, chain, "the run has no draws from the event.")
+
+    def averaged(values: Any) -> tuple[Any, Any]:
+        members = chain == np.arange(chains)[:, None]
+        totals = jax.tree.map(lambda x: np.array([x[own].sum(0, float) for own in members]), values)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return jssamc.jackknife(
+                lambda means: jax.tree.map(lambda total: total / means[1], means[0]),
+                (totals, members.sum(1)),
+            )
+
+    slope: tuple[Gradient, Gradient] | str = "pass gradient=True to get it."
+    if gradient:
+        values, lengths, slopes = meter.mapped(sensitivity.Speeds(meter.score_fn), x, 3)
+        flat = np.mean(~(np.isfinite(lengths) & (lengths > 0)))
+        if flat > _MOST_FLAT or sensitivity.share_of_steps(rng, meter, x, threshold) > _MOST_STEPS:
+            slope = (
+                "the score is flat, or has steps, where the event begins. Its derivatives do not "
+                "show how that boundary moves. Use a continuous margin, or compare two calls."
+            )
+        else:
+            slope = averaged(sensitivity.terms(values, lengths, slopes, threshold))
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope)):
+                slope = "the score's derivative in params is not finite at some draws."
+    else:
+        values = meter.scores(x)
+
+    labels = planning.separate(rng, x @ plan.directions, chain)
+    labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+    inputs = transformed(meter.params.inputs, x, kept)
+    shares = zip(*averaged(labels[:, None] == np.arange(labels.max() + 1)), strict=True)
+    ways = tuple(
+        Way(float(share), float(error), inputs[labels == i].mean(0), x[labels == i].mean(0))
+        for i, (share, error) in enumerate(shares)
+    )
+    if plan.is_rough:  # no few directions describe the event, so gaps along them mean nothing
+        ways, labels = (), np.full(len(x), -1)
+    wanted = _SHARES_BEYOND[_SHARES_BEYOND * len(x) >= _FEWEST]
+    levels = np.unique(np.quantile(values, 1 - wanted, method="higher"))
+    levels = levels[(levels > threshold) & np.isfinite(levels)]
+    mean, error = map(float, averaged(values))
+    return Tail(
+        inputs, labels, slope, ways, mean, error, levels, *averaged(values[:, None] >= levels)
+    )
