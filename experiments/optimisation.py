@@ -49,6 +49,14 @@ def rotated_rastrigin(x: Array) -> Array:
     return rastrigin(jnp.sum(ROTATION * x, 1))
 
 
+def lennard_jones(atoms: Array) -> Array:
+    """The energy of a cluster, with a row for each atom. The well has the depth 1."""
+    count = len(atoms)
+    squares = sum((axis[:, None] - axis) ** 2 for axis in atoms.T) + jnp.eye(count)
+    sixth = 1 / squares**3
+    return 2 * jnp.sum(sixth * (sixth - 1))
+
+
 def problems(series: np.ndarray) -> Iterator[Problem]:
     walks = {f"random_walk({scale})": jssamc.random_walk(scale) for scale in (0.1, 0.3, 1.0)}
     moves = {"all_scales()": jssamc.all_scales(), **walks}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jssamc
-from experiments.optimisation import problems, rastrigin
+from experiments.optimisation import lennard_jones, problems, rastrigin
 from experiments.paper.section4 import read_series
 
 pytestmark = pytest.mark.slow
@@ -16,24 +16,62 @@ SIZE = {"num_chains": 8, "num_steps": 40_000}
 
 
 def shifted(x, params):
-    value = rastrigin(x - params["centre"]) + params["offset"]
+    value = params["scale"] * rastrigin(x - params["centre"]) + params["offset"]
     return jnp.where(x[0] < params["wall"], value, jnp.nan)
 
 
-def search(key, centre=0.0, offset=0.0, wall=np.inf, start=4, **options):
-    params = {"centre": centre, "offset": offset, "wall": wall}
+def search(key, centre=0.0, offset=0.0, wall=np.inf, start=4, scale=1.0, **options):
+    params = {"centre": centre, "offset": offset, "wall": wall, "scale": scale}
     return jssamc.optimise(key, shifted, jnp.full(5, start), params=params, **SIZE | options)
 
 
-@pytest.mark.parametrize("key", list(KEYS), ids=range(len(KEYS)))
-def test_it_finds_the_global_minimum_of_rastrigin_in_5_dimensions(key):
-    centre = float(jax.random.uniform(key, minval=-20, maxval=20))
-    optimum = search(key, centre)
-    assert np.abs(optimum.position - centre).max() < 0.02
-    assert optimum.logdensity == pytest.approx(
+@pytest.mark.parametrize("gradients", [None, False])
+@pytest.mark.parametrize(("seed", "scale"), list(enumerate([1e-8, 1e-3, 1.0, 1e3, 1e8])))
+def test_it_finds_the_global_minimum_of_rastrigin_at_any_scale(seed, scale, gradients):
+    centre = float(jax.random.uniform(KEYS[seed], minval=-20, maxval=20))
+    optimum = search(KEYS[seed], centre, scale=scale, gradients=gradients)
+    assert np.abs(optimum.position - centre).max() < (0.02 if gradients is False else 3e-4)
+    assert optimum.logdensity / scale == pytest.approx(
         float(rastrigin(optimum.position - centre)), abs=1e-3
     )
     assert np.all(np.diff(optimum.history) >= 0)
+
+
+def test_a_height_of_ones_own():
+    assert np.abs(search(KEYS[0], height=40, gradients=False).position).max() < 0.02
+
+
+def cohesion(atoms):
+    return -lennard_jones(atoms)
+
+
+def test_thirteen_atoms_find_the_icosahedron():
+    def cluster(width):
+        start = jax.random.uniform(KEYS[0], (13, 3), minval=-width, maxval=width)
+        return jssamc.optimise(KEYS[1], cohesion, start, num_chains=8, num_steps=20_000)
+
+    for width in (0.3, 2.0):  # atoms that overlap, and atoms that barely attract
+        optimum = cluster(width)
+        assert optimum.logdensity == pytest.approx(44.326801, abs=1e-4) and not optimum.warnings
+
+
+def test_chains_that_end_in_different_basins_say_so():
+    starts = jssamc.per_chain(jnp.arange(8.0)[:, None] * jnp.ones(5) * 1e4)
+    params = {"centre": 0.0, "offset": 0.0, "wall": np.inf, "scale": 1.0}
+    optimum = jssamc.optimise(KEYS[0], shifted, starts, params=params, gradients=False, **SIZE)
+    (warning,) = optimum.warnings
+    assert warning.code == "chains_disagree" and "only 1 of 8" in warning
+
+
+def test_it_works_under_jit_and_vmap():
+    def lowest(centre):
+        def bowl(x):
+            return -jnp.sum((x - centre) ** 2)
+
+        return jssamc.optimise(KEYS[0], bowl, jnp.zeros(2), num_steps=400, num_chains=2).position
+
+    shapes = jax.eval_shape(jax.jit(jax.vmap(lowest)), jnp.zeros((3, 2)))
+    assert shapes.shape == (3, 2)
 
 
 def test_a_log_density_so_large_that_rounding_would_merge_the_edges():
@@ -48,7 +86,7 @@ def test_nan_is_avoided_and_reported():
 
 
 def test_a_search_that_is_still_climbing_says_so():
-    assert any("Raise num_steps" in warning for warning in search(KEYS[0], 1e5).warnings)
+    assert "still_rising" in [x.code for x in search(KEYS[0], 1e6, gradients=False).warnings]
     assert search(KEYS[0], start=0).warnings == ()
 
 
@@ -58,11 +96,12 @@ def test_a_search_that_is_still_climbing_says_so():
         ({"wall": 0.0}, "the start .* has log density nan"),
         ({"height": 0}, "height must be from 2"),
         ({"height": np.nan}, "height must be from 2"),
+        ({"gradients": "yes"}, "gradients must be"),
         ({"num_steps": 0}, "num_steps must be"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         search(KEYS[0], **options)
 
 

@@ -55,7 +55,9 @@ def density_of_states(
     if backend == "auto" and jax.default_backend() == "cpu":
         backend = "cpu"  # a sweep looks dear, but runs best with the chains in vector lanes
     target = target_of(model, bool(magnetisation), runner.num_chains, backend, runner.rng)
-    result = _run(model, target, runner, tolerance, options.get("max_seconds") or math.inf)
+    # A checkpoint belongs to one plan, which is made again, so the clock must not change it.
+    seconds = None if options.get("checkpoint") else options.get("max_seconds")
+    result = _run(model, target, runner, tolerance, seconds or math.inf)
 
     census = target.plan.census(result)
     counts = counts_of(model, census, target.columns)

@@ -1,0 +1,59 @@
+"""The move and the desired visits that suit a search."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from jssamc.components.moves import Context, Move, Proposal
+from jssamc.components.noise import Needs, Noise
+from jssamc.components.partitions import Binned, Partition
+from jssamc.components.positions import flatten_reals, real_size, with_reals
+from jssamc.support import PyTree, positive, record
+
+_LEAST_STEP, _LARGEST_STEP = 1e-3, 1e2
+
+
+@record
+class AllScales(Move):
+    """A normal step along one coordinate or along all, of a size that is uniform in the log.
+
+    Steps tuned by their acceptance shrink to fit one basin, and seldom reach the next.
+    """
+
+    def needs(self, position: PyTree) -> Needs:
+        return Needs(normals=real_size(position), uniforms=2)
+
+    def _is_continuous(self) -> bool:
+        return True
+
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+        x, pick, level = flatten_reals(position), noise.uniform[0], noise.uniform[1]
+        coordinate = (2 * len(x) * pick).astype(jnp.int32)
+        along = jnp.where(coordinate < len(x), jnp.arange(len(x)) == coordinate, len(x) ** -0.5)
+        scale = _LEAST_STEP * jnp.exp(level * math.log(_LARGEST_STEP / _LEAST_STEP))
+        proposed = with_reals(position, x + along * scale * noise.normal)
+        return Proposal(proposed)
+
+
+def all_scales() -> Move:
+    """The default move of `optimise`: steps from 0.001 to 100, along one coordinate or all."""
+    return AllScales()
+
+
+def favour_low_energy(partition: Partition, ratio: float = 20.0) -> np.ndarray:
+    """A `desired` that falls geometrically with energy, by `ratio` from the lowest to the highest.
+
+    `partition` comes from `by_energy`, or is a joint table with such an axis.
+    """
+    axes = partition._axes() if isinstance(partition, Partition) else ()
+    of_energy = [isinstance(axis, Binned) and axis.fn is None for axis in axes]
+    if not any(of_energy):
+        raise ValueError(
+            "partition has no regions of energy to favour. Use by_energy(edges), alone or in joint."
+        )
+    shares, ratio = np.ones(()), float(positive("ratio", ratio))
+    for axis, falls in zip(axes, of_energy, strict=True):
+        along = np.geomspace(ratio if falls else 1, 1, axis.num_regions)
+        shares = np.multiply.outer(shares, along)
+    return shares.ravel() / shares.sum()
