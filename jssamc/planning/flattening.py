@@ -96,8 +96,8 @@ class Flattening:
 
         No stage begins after `max_seconds`. It returns the last, if there was room for one.
         """
-        result, steps = None, float(self.last_stage)
-        end = time.monotonic() + max_seconds
+        steps = least = float(self.last_stage)
+        result, end = None, time.monotonic() + max_seconds
         while self.num_steps + steps <= max_steps and time.monotonic() < end:
             key, stage_key, choice_key = jax.random.split(key, 3)
             result = run_chains(
@@ -115,7 +115,8 @@ class Flattening:
             old, known = np.isfinite(before), np.isfinite(self.log_masses)
             if known.sum() > 1.01 * old.sum():
                 self.starts = self._least_visited(choice_key, result)
-                steps *= 1.05
+                least *= 1.02
+                steps = max(0.7 * steps, least)
                 continue
             is_settled = np.ptp(self.log_masses[old] - before[old]) < 2 * _SETTLED
             is_whole = np.array_equal(old, known) and not self._unreached().any()

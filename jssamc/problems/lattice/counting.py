@@ -72,7 +72,7 @@ def failures(model: Model, census: Census, counts: Counts) -> list[Caution]:
     failed, chains, gaps = [], len(census.visits), counts.ground_gaps
     ground = model.log_ground_count
     lacks_ground = ground is not None and counts.energy[0] > model.lowest
-    if missing := max(int(census.unreached().sum()), lacks_ground):
+    if missing := max(int(census.unreached().sum()), int(lacks_ground)):
         message = f"At least {missing} level(s) exist but were not reached. Raise num_steps."
         failed.append(Caution(message, "levels_not_reached", missing))
     if chains < 2 or missing:
