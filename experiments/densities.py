@@ -17,8 +17,8 @@ def _terms(rng: np.random.Generator, size: int) -> list[Term]:
     """Each is bounded, or grows more slowly than the normal that it is added to."""
     matrix = rng.normal(size=(size, size)).astype("float32")
     root = np.linalg.cholesky(matrix @ matrix.T + 2 * np.eye(size)).astype("float32")
-    data, table = (rng.normal(size=shape).astype("float32") for shape in ((11, size), 7))
-    table, index = jnp.asarray(table), rng.integers(size, size=5)
+    data = rng.normal(size=(11, size)).astype("float32")
+    table, index = jnp.asarray(rng.normal(size=7), float), rng.integers(size, size=5)
 
     def cell(x: Array) -> Array:
         return jnp.floor(2 * x).astype(jnp.int32)
@@ -70,9 +70,5 @@ def same_paths(result: jssamc.Result, reference: jssamc.Result) -> float:
 
     The noise is the same, so a chain parts from the reference only if rounding flips a decision.
     """
-    alike = np.all(result.visits == reference.visits, 1)
-    return float(
-        np.mean(
-            alike & np.isclose(*(r.chain_log_probs for r in (result, reference)), atol=0.01).all(1)
-        )
-    )
+    gaps = np.nan_to_num(np.exp(result.chain_log_probs) - np.exp(reference.chain_log_probs))
+    return float(np.mean(np.all((result.visits == reference.visits) & (np.abs(gaps) < 0.01), 1)))

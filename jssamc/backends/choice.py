@@ -15,6 +15,7 @@ from jssamc.backends.rewriting.lanes import ELEMENTWISE, REDUCTIONS, stays_in_la
 
 NAMES = ("auto", "reference", "cpu", "gpu")
 _DEAR_STEP = 20_000  # operations for one walker, beyond which XLA's own code is the faster
+_LIBRARY_GAIN = 6  # of a matrix product over the same one written out
 _LARGE_ARRAY = 1024  # numbers for one walker; these vectorise well enough along themselves
 
 
@@ -56,6 +57,6 @@ def _work(jaxpr: Any) -> Iterator[int]:
         if name == "dot_general":
             (summed, _), _ = eqn.params["dimension_numbers"]
             products = sizes[-1] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
-            yield products if products > _LARGE_ARRAY else 0
+            yield _LIBRARY_GAIN * products if products > _LARGE_ARRAY else 0
         elif (name in ELEMENTWISE or name in REDUCTIONS) and max(sizes) > _LARGE_ARRAY:
             yield max(sizes)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jssamc.backends.rewriting.interpreter import constants, equations, trace
 from jssamc.components.noise import threefry
 from jssamc.core.target import Target
-from jssamc.support import PyTree, numbers_in
+from jssamc.support import PyTree, is_traced, numbers_in
 
 UNKNOWN = np.uint32(0)
 _ONLY_FOR_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -50,13 +50,13 @@ def signature(target: Target, position: PyTree, own: PyTree) -> Array:
             for x in (*eqn.invars, *eqn.outvars)
         ]
         text.append(f"{eqn.primitive.name}{wiring}{plain}")
-    traced = []
-    for value in constants(closed):
-        if isinstance(value, Array) or np.ndim(value):
+    traced, known = [], zlib.crc32("".join(text).encode())
+    for value in numbers_in(list(constants(closed))):
+        if is_traced(value):
             traced.append(value)
-        else:
-            text.append(str(np.asarray(value)))
-    return fingerprint(traced) ^ np.uint32(zlib.crc32("".join(text).encode()))
+        else:  # here, as XLA would fold a hash of constants very slowly
+            known = zlib.crc32(np.asarray(value).tobytes(), known)
+    return fingerprint(traced) ^ np.uint32(known)
 
 
 def _holds_code(param: Any) -> bool:

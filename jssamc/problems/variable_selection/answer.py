@@ -103,7 +103,8 @@ def selection(
     by_size[:, least : largest + 1] = np.broadcast_arrays(*sizes)
     by_column[:, data.free], by_column[0, data.always] = np.broadcast_arrays(*inclusion), 1
     scores = {
-        columns: data.score(columns) for columns in {tuple(np.flatnonzero(x)) for x in models}
+        columns: data.score(columns)
+        for columns in {tuple(np.flatnonzero(x).tolist()) for x in models}
     }
     best = (
         Model(
