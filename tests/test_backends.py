@@ -145,6 +145,11 @@ def test_a_fast_path_that_scores_wrongly_is_dropped_or_flagged(monkeypatch):
     fires(traced, "backend_differs")
 
 
+def test_a_step_that_stays_in_vector_lanes_fills_them():
+    state = begin(sampler := mixture.sampler("ssamc"), mixture.START, 20, 1, None, None, 1, None, 0)
+    assert engine_for("auto", sampler, state, None).backend.lanes(20) > 20
+
+
 def test_dear_steps_and_side_effects_take_plain_paths():
     data = np.ones((10_000, 4), "float32")
     assert chosen(lambda x: -jnp.sum((data[:10] @ x) ** 2), jnp.zeros(4)) == "cpu"

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 
 from jssamc.backends.cpu import Cpu, Hoisted
 from jssamc.backends.gpu import Gpu
 from jssamc.backends.reference import REFERENCE, Backend
-from jssamc.backends.rewriting.interpreter import equations, inner_jaxprs
+from jssamc.backends.rewriting.interpreter import equations, has_a_side_effect, inner_jaxprs
 from jssamc.backends.rewriting.lanes import ELEMENTWISE, REDUCTIONS, stays_in_lanes
 
+PLAIN = Hoisted()
 NAMES = ("auto", "reference", "cpu", "gpu")
 _DEAR_STEP = 20_000  # operations for one walker, beyond which XLA's own code is the faster
 _LIBRARY_GAIN = 6  # of a matrix product over the same one written out
@@ -33,19 +34,13 @@ def default_platform() -> str:
 def backend_for(name: str, platform: str, step: ClosedJaxpr) -> Backend:
     """`step` is one walker's, less the work that does not depend on its position."""
     parts = list(equations(step.jaxpr))
-    if name == "reference" or any(map(_has_a_side_effect, parts)):
+    if name == "reference" or any(map(has_a_side_effect, parts)):
         return REFERENCE
     if name == "gpu" or (name == "auto" and platform != "cpu"):
         return Gpu()
     if name == "auto" and sum(_work(step.jaxpr)) > _DEAR_STEP:
-        return Hoisted()
+        return PLAIN
     return Cpu(padded=all(map(stays_in_lanes, parts)))
-
-
-def _has_a_side_effect(eqn: JaxprEqn) -> bool:
-    """Or a call to the host, which gains nothing from a rewrite and would pay for spare lanes."""
-    name = eqn.primitive.name
-    return bool(eqn.effects) or "callback" in name or name.endswith("_ref")
 
 
 def _work(jaxpr: Any) -> Iterator[int]:

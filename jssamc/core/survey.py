@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.backends.choice import backend_for
+from jssamc.backends.choice import PLAIN, backend_for
 from jssamc.backends.programs import program
 from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.backends.rewriting.interpreter import trace
@@ -42,7 +42,8 @@ def suited_backend(
 @program("name", "platform")
 def _survey(name: str, platform: str, sampler: Sampler, state: State, params: PyTree) -> _Choice:
     chains, position = state.chains, one_position(state)
-    target = Target(sampler, params, position, sampler.rule._arguments(one_lane(chains.weights)))
+    own = sampler.rule._arguments(one_lane(chains.weights))
+    target = Target(sampler, params, position, own, PLAIN)
     span = Span(0, 0, 1, 1, 0, 1)
 
     def step(key: Array, weights: PyTree, tuning: PyTree, walkers: Walker) -> PyTree:

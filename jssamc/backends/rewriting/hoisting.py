@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jssamc.backends.rewriting.interpreter import bind, interpret, trace
+from jssamc.backends.rewriting.interpreter import (
+    bind,
+    equations,
+    has_a_side_effect,
+    interpret,
+    trace,
+)
 from jssamc.backends.rewriting.substitution import is_small_solve, substituted
 
 
@@ -19,14 +25,18 @@ class _Later:
 def hoist(fn: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     """Do now all the work of `fn` that is the same for every argument shaped like `example`."""
     closed, tree = trace(fn, example)
-    program: list[tuple[Callable[..., Sequence[Any]], list[Any], list[_Later]]] = []
+    if any(map(has_a_side_effect, equations(closed))):
+        return fn
+    program: list[tuple[JaxprEqn, list[Any], list[_Later]]] = []
 
     def split(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
-        if not eqn.effects and not any(isinstance(x, _Later) for x in inputs):
+        if not any(isinstance(x, _Later) for x in inputs):
             return bind(eqn, inputs)
-        operation = partial(substituted if is_small_solve(eqn) else bind, eqn)
+        if is_small_solve(eqn):  # what it does to the matrix alone is hoisted in turn
+            written_out, _ = trace(partial(substituted, eqn), *(var.aval for var in eqn.invars))
+            return interpret(written_out, inputs, split)
         outputs = [_Later() for _ in eqn.outvars]
-        program.append((operation, inputs, outputs))
+        program.append((eqn, inputs, outputs))
         return outputs
 
     arguments = [_Later() for _ in jax.tree.leaves(example)]
@@ -38,8 +48,8 @@ def hoist(fn: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
         def read(items: list[Any]) -> list[Any]:
             return [values[x] if isinstance(x, _Later) else x for x in items]
 
-        for operation, inputs, outputs in program:
-            values.update(zip(outputs, operation(read(inputs)), strict=True))
+        for eqn, inputs, outputs in program:
+            values.update(zip(outputs, bind(eqn, read(inputs)), strict=True))
         return jax.tree.unflatten(tree, [jnp.asarray(x) for x in read(results)])
 
     return remainder

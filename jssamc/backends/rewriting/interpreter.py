@@ -62,6 +62,12 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def has_a_side_effect(eqn: JaxprEqn) -> bool:
+    """Or is a call to the host. Such code is never rewritten."""
+    name = eqn.primitive.name
+    return bool(eqn.effects) or "callback" in name or name.endswith("_ref")
+
+
 def constants(closed: ClosedJaxpr) -> Iterator[Any]:
     """Every number and array that is written into the code, or that it closes over."""
     for inner in (closed, *(x for eqn in equations(closed) for x in inner_jaxprs(eqn))):

@@ -46,7 +46,7 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": lax.bitwise_or,
 }
 _LONGEST_UNROLL = 32
-_LIBRARY_CALLS = ("cholesky", "conv", "cum", "eig", "fft", "lu", "qr", "sort", "svd", "triangular")
+_LIBRARY_CALLS = ("cholesky", "conv_", "cum", "eig", "fft", "lu", "qr", "sort", "svd", "triangular")
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ def is_small_solve(eqn: JaxprEqn) -> bool:
     return 0 < matrix.shape[-1] <= _LARGEST and matrix.dtype.name in ("float32", "float64")  # type: ignore[attr-defined]
 
 
-def substituted(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+def substituted(eqn: JaxprEqn, *inputs: Array) -> list[Array]:
     (matrix, right), params = inputs, eqn.params
     # x A = b is A^T x^T = b^T.
     transposed = params["transpose_a"] == params["left_side"]
@@ -32,5 +32,5 @@ def substituted(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
         row = lax.index_in_dim(right, i, axis, keepdims=False)
         for j, known in solved.items():
             row -= entry(i, j) * known
-        solved[i] = row if params["unit_diagonal"] else row / entry(i, i)
+        solved[i] = row if params["unit_diagonal"] else row * (1 / entry(i, i))
     return [jnp.stack([solved[i] for i in range(size)], axis)]
