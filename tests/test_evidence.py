@@ -1,3 +1,7 @@
+import dataclasses
+import math
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,9 +10,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jssamc
+from jssamc.planning import mixtures
 from jssamc.problems import evidence
-from jssamc.problems._shared import Runner
-from jssamc.problems.evidence import model, peaks, pilot, target
 
 pytestmark = pytest.mark.slow
 
@@ -24,15 +27,15 @@ def log_prior(position, params):
 def log_likelihood(position, params):
     terms = norm.logpdf(position["x"][:, None], CENTRES, WIDTHS).sum(0) + np.log(SHARES)
     inside = jnp.all(jnp.abs(position["x"] - 4) < params["reach"])
-    return jnp.where(inside, jnp.logaddexp(*terms) + params["shift"], -jnp.inf)
+    return jnp.where(inside, jnp.logaddexp(*terms) + params["shift"], params["floor"])
 
 
 def vague_gamma(x):
     return -0.99 * jnp.log(x) - 0.01 * x
 
 
-def settings(scale=10.0, reach=np.inf, shift=0.0):
-    return {"scale": scale, "reach": reach, "shift": shift}
+def settings(scale=10.0, reach=np.inf, shift=0.0, floor=-np.inf):
+    return {"scale": scale, "reach": reach, "shift": shift, "floor": floor}
 
 
 def fit(params, start=0.0, **options):
@@ -67,6 +70,8 @@ def test_two_unequal_modes(two_modes):
     assert_close(two_modes, np.log(masses.sum()))
     upper = two_modes.draws["x"][:, 0] > 0
     assert abs(upper.mean() - masses[0] / masses.sum()) < 5 * upper.std() / len(upper) ** 0.5
+    weights = two_modes.modes
+    assert np.all(np.abs(weights.weights - masses[::-1] / masses.sum()) < 4.5 * weights.stderr)
 
 
 def test_a_diffuse_prior_and_the_bayes_factor(two_modes):
@@ -84,19 +89,46 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior(reach, start):
     assert_close(fit(settings(reach=reach), start), np.log(mode_masses(10.0)[0] * inside**2))
 
 
-def test_a_mode_that_cooling_lost_is_found_by_climbing():
-    flat, start = model.flat_model(log_prior, log_likelihood, {"x": np.zeros(2)})
-    search = pilot.Pilot(Runner(KEY, 16, None, False, None), flat, settings(reach=1e3))
-    rungs = search.ladder(start)
-    lower = rungs[-1].mixture.means[:, 0] < 0
-    masses = mode_masses(10.0)
-    rungs[-1] = rungs[-1]._replace(
-        mixture=jax.tree.map(lambda part: part[lower], rungs[-1].mixture),
-        log_mass=rungs[-1].log_mass + np.log(masses[1] / masses.sum()),
-    )
-    found = peaks.with_lost_modes(search, rungs)[-1].mixture
-    assert found.means[-1] == pytest.approx([4, 4], abs=0.02)
-    assert found.weights[-1] == pytest.approx(masses[0] / masses.sum(), abs=0.05)
+def test_a_huge_penalty_counts_as_zero():
+    penalised = fit(settings(reach=0.02, floor=-1e30), 4.0)
+    assert penalised.log_z == fit(settings(reach=0.02), 4.0).log_z
+
+
+def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget():
+    calls = []
+
+    def eggbox(x):
+        calls.append(isinstance(x, np.ndarray))
+        return (2 + math.cos(x[0] / 2) * math.cos(x[1] / 2)) ** 5
+
+    def transform(unit):
+        unit *= 10 * np.pi  # in place, as many are written
+        return np.asarray(unit)
+
+    found = evidence.from_transform(KEY, transform, eggbox, 2, max_evaluations=1e5)
+    assert found.converged and abs(found.log_z - 235.856) < 4.5 * found.stderr < 0.15
+    assert len(found.modes.weights) >= 16 and 31 < found.draws.max() < 10 * np.pi
+    assert 9e4 < sum(calls) <= found.num_evaluations + 2 <= 1e5 + 2
+
+
+def test_a_numpyro_regression_in_many_dimensions_with_a_constrained_site():
+    numpyro = pytest.importorskip("numpyro")
+    dist, rng, counts = numpyro.distributions, np.random.default_rng(0), np.array([3, 7, 4, 6])
+    x = rng.normal(size=(90, 60)).cumsum(1)
+    y = x @ rng.normal(size=60) + rng.normal(size=90)
+
+    def model(x, shape):
+        slopes = numpyro.sample("slopes", dist.Normal().expand([60]))
+        numpyro.sample("y", dist.Normal(x @ slopes), obs=y)
+        rate = numpyro.sample("rate", dist.Gamma(shape, 1.0))
+        numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+
+    found = evidence.from_numpyro(KEY, model, x, shape=2.0, num_chains=16)
+    exact = stats.multivariate_normal(np.zeros(90), np.eye(90) + x @ x.T).logpdf(y)
+    exact += stats.poisson.logpmf(counts, 1).sum() + stats.gamma.logpdf(1, 2)
+    assert_close(found, exact - stats.gamma.logpdf(1, 22, scale=1 / 5))
+    rate = operator.itemgetter("rate")
+    assert abs(found.expectation(rate) - 22 / 5) < 4.5 * found.expectation_stderr(rate) < 0.1
 
 
 def test_a_conjugate_regression_with_unknown_variance():
@@ -119,11 +151,11 @@ def test_a_conjugate_regression_with_unknown_variance():
 
 
 def test_a_wrong_hastings_term_trips_the_comparison(monkeypatch):
-    def propose(*arguments, right=target.propose):
-        place, log_ratio = right(*arguments)
-        return place, 0.95 * log_ratio
+    def guide_of(*arguments, right=mixtures.guide_of):
+        guide = right(*arguments)
+        return dataclasses.replace(guide, log_heights=0.95 * guide.log_heights)
 
-    monkeypatch.setattr(target, "propose", propose)
+    monkeypatch.setattr(mixtures, "guide_of", guide_of)
     found = fit(settings(), num_steps=1e5)
     assert abs(found.log_z - np.log(mode_masses(10.0).sum())) > 4.5 * found.stderr
 
@@ -167,9 +199,11 @@ def test_reports(two_modes):
         (lambda: fit(settings(), np.nan), "prior's support"),
         (lambda: fit(settings(shift=np.inf)), r"log_likelihood is \+inf"),
         (lambda: fit(settings(), tolerance=-1), "tolerance"),
+        (lambda: fit(settings(), max_evaluations=100), "at least 12,000"),
+        (lambda: fit(settings(), modes={"x": np.zeros(2)}), "stacked on a first axis"),
         (lambda: evidence.fit(KEY, jnp.sum, jnp.sin, np.ones(2)), "log_likelihood must return a"),
         (lambda: evidence.fit(KEY, 0.0, jnp.sum, 1.0), "log_prior must be a function"),
-        (lambda: evidence.fit(KEY, jnp.sum, jnp.sum, np.ones(65)), "1 to 64 numbers"),
+        (lambda: evidence.fit(KEY, jnp.sum, jnp.sum, np.ones(501)), "1 to 500 numbers"),
         (lambda: evidence.fit(KEY, jnp.sum, jnp.sum, "x"), "real numbers"),
         (lambda: evidence.exact(jnp.sum, jnp.sum, np.zeros(4), np.ones(4)), "at most 3"),
         (lambda: evidence.exact(jnp.sum, jnp.sum, 1.0, 0.0), "upper must be above lower"),

@@ -1,14 +1,16 @@
-"""The density that `learned` jumps from: normal components, each at several scales.
+"""Mixtures of normal components, each at several scales, and the EM that fits them.
 
 A flat-histogram target is a mode with very long tails. One shape at several scales follows that
-with few parameters, and costs one matrix product a component.
+with few parameters, and costs one matrix product a component. The EM runs in JAX for `learned`, and
+in NumPy's float64 for the planner, whose mixtures change their size.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -52,11 +54,11 @@ class ScaleMixture:
         return mean + scale * jnp.sum(root * normal, axis=-1)
 
 
-class _Fit(NamedTuple):
-    means: Array
-    shapes: Array
-    variances: Array  # (components, fitted scales)
-    weights: Array
+class Mixture(NamedTuple):
+    means: Any
+    shapes: Any
+    variances: Any  # (components, fitted scales), as is the next
+    weights: Any
 
 
 def initial(size: int) -> ScaleMixture:
@@ -76,7 +78,7 @@ def fit(key: Array, points: Array, weights: Array, unit: Array) -> ScaleMixture:
     with jax.default_matmul_precision("highest"):
         start = _seeded(key, points, weights)
         means, shapes, variances, shares = lax.fori_loop(
-            0, _ITERATIONS, lambda _, now: _improved(now, points, weights), start
+            0, _ITERATIONS, lambda _, now: improved(now, points, weights), start
         )
         roots, inverse_roots, log_volumes = _factors(shapes)
     # Small modes get more than their share of jumps, so that they are not lost.
@@ -96,7 +98,7 @@ def fit(key: Array, points: Array, weights: Array, unit: Array) -> ScaleMixture:
     )
 
 
-def _seeded(key: Array, points: Array, weights: Array) -> _Fit:
+def _seeded(key: Array, points: Array, weights: Array) -> Mixture:
     """Centres spread out as in k-means++, with round shapes."""
     size = points.shape[0]
 
@@ -109,38 +111,50 @@ def _seeded(key: Array, points: Array, weights: Array) -> _Fit:
     spread = jnp.exp(jnp.sum(weights * jnp.log(distances + 1e-2)) / jnp.sum(weights)) / size
     shapes = jnp.broadcast_to(spread * jnp.eye(size), (COMPONENTS, size, size))
     variances = jnp.broadcast_to(3.0 ** jnp.arange(-1, SCALES - 2), (COMPONENTS, SCALES - 1))
-    return _Fit(means, shapes, variances.astype(means.dtype), jnp.ones(variances.shape))
+    return Mixture(means, shapes, variances.astype(means.dtype), jnp.ones(variances.shape))
 
 
-def _factors(shapes: Array) -> tuple[Array, Array, Array]:
-    roots = jnp.linalg.cholesky(shapes)
+def _factors(shapes: Any) -> tuple[Any, Any, Any]:
+    xp = shapes.__array_namespace__()
+    roots = xp.linalg.cholesky(shapes)
+    log_volumes = xp.log(xp.diagonal(roots, axis1=1, axis2=2)).sum(1)
+    if xp is np:
+        return roots, np.linalg.inv(roots), log_volumes
     eye = jnp.broadcast_to(jnp.eye(shapes.shape[-1]), shapes.shape)
-    log_volumes = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(1)
     return roots, solve_triangular(roots, eye, lower=True), log_volumes
 
 
-def _improved(now: _Fit, points: Array, weights: Array) -> _Fit:
-    """One step of EM. Points run along the last axis."""
-    size = points.shape[0]
+def log_terms(now: Mixture, points: Any) -> tuple[Any, Any, Any, Any]:
+    """Each cell's weighted log density at each point; then what it was worked out from."""
+    xp, size = points.__array_namespace__(), points.shape[0]
     _, inverse_roots, log_volumes = _factors(now.shapes)
     offsets = points - now.means[:, :, None]
-    squares = jnp.sum((inverse_roots @ offsets) ** 2, 1)[:, None, :]
-    heights = jnp.log(now.weights) - log_volumes[:, None] - size / 2 * jnp.log(now.variances)
+    squares = xp.sum((inverse_roots @ offsets) ** 2, 1)[:, None, :]
+    heights = xp.log(now.weights) - log_volumes[:, None] - size / 2 * xp.log(now.variances)
     terms = heights[:, :, None] - squares / (2 * now.variances[:, :, None])
-    shares = jnp.exp(jnp.maximum(terms - terms.max((0, 1)), -60))
+    return terms, offsets, squares, log_volumes
+
+
+def improved(
+    now: Mixture, points: Any, weights: Any, ridge: tuple[float, float] = (1e-4, 1e-5)
+) -> Mixture:
+    """One step of EM. Points run along the last axis. The `ridge` is relative, and absolute."""
+    xp, size = points.__array_namespace__(), points.shape[0]
+    terms, offsets, squares, log_volumes = log_terms(now, points)
+    shares = xp.exp(xp.maximum(terms - terms.max((0, 1)), -60))
     shares *= weights / shares.sum((0, 1))
 
     counts = shares.sum(2)
-    pulls = jnp.sum(shares / now.variances[:, :, None], 1)
+    pulls = xp.sum(shares / now.variances[:, :, None], 1)
     pulled = offsets * pulls[:, None, :]
     shift = pulled.sum(2) / (pulls.sum(1) + 1e-3)[:, None]
     scatter = pulled @ offsets.transpose(0, 2, 1) - pulled.sum(2)[:, :, None] * shift[:, None, :]
     # A few imagined points with the pooled shape keep a thin component from collapsing.
-    volumes = jnp.exp(2 * log_volumes / size)[:, None, None]
-    pooled = jnp.sum(scatter / volumes, 0) / counts.sum()
+    volumes = xp.exp(2 * log_volumes / size)[:, None, None]
+    pooled = xp.sum(scatter / volumes, 0) / counts.sum()
     prior = size + 2.0
     shapes = (scatter + prior * volumes * pooled) / (counts.sum(1) + prior)[:, None, None]
-    shapes += jnp.eye(size) * (1e-4 * shapes + 1e-5)
-    variances = (jnp.sum(shares * squares, 2) / size + 2 * now.variances) / (counts + 2)
-    variances = jnp.maximum(variances, 1e-3)
-    return _Fit(now.means + shift, shapes, variances, (counts + 0.1) / counts.sum())
+    shapes += xp.eye(size) * (ridge[0] * shapes + ridge[1])
+    variances = (xp.sum(shares * squares, 2) / size + 2 * now.variances) / (counts + 2)
+    variances = xp.maximum(variances, 1e-3)
+    return Mixture(now.means + shift, shapes, variances, (counts + 0.1) / counts.sum())

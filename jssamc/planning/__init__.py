@@ -12,21 +12,29 @@ from jssamc.planning.cooling import cool
 from jssamc.planning.descent import descend
 from jssamc.planning.directions import separate
 from jssamc.planning.flattening import Flattening
+from jssamc.planning.ladder import Ladder
+from jssamc.planning.modes import Modes, ModeWeights, find_modes
 from jssamc.planning.plan import Plan
+from jssamc.planning.tempering import temper
 
 __all__ = [
     "Approach",
     "Census",
     "Flattening",
+    "Ladder",
     "Meter",
+    "ModeWeights",
+    "Modes",
     "Neighbours",
     "Plan",
     "approach",
     "climb",
     "cool",
     "descend",
+    "find_modes",
     "has_gradient",
     "padded",
     "separate",
+    "temper",
     "tilted",
 ]

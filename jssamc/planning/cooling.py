@@ -1,6 +1,6 @@
 """A population that cools, from a prior or from a flattened target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jssamc.planning.population import Aim, Population, stacked
 from jssamc.support import PyTree
 
 MAX_STAGES = 512
-_OVERLAP = 0.4  # the share of a stage's points that count, in effect, at the next
+OVERLAP = 0.4  # the share of a stage's points that count, in effect, at the next
 _HEATINGS, _HEAT_RATIO, _MOST_PASSES = 5, 3.0, 4
 
 
@@ -62,31 +62,45 @@ def heated(population: Population, steps: int) -> float:
 def cooled(population: Population, power: float, steps: int, of_density: bool) -> Plan:
     """From a population that follows its target at `power`, of its density or its statistic."""
     powers, log_masses, stages = [power], [0.0], [population.walkers.position]
-    while power < 1:
-        if len(powers) == MAX_STAGES:
-            raise ValueError(
-                f"the ladder has its limit of {MAX_STAGES} rungs at a power of {power:.2g}. Check "
-                "that the likelihood is bounded, or narrow the prior."
-            )
-        heights = np.asarray(
-            population.walkers.logdensity if of_density else population.values, float
-        )
-        rise = _next_rise(heights, 1 - power)
-        power = 1.0 if rise == 1 - power else power + rise
-        population.resample(rise * heights)
-        population.renew(Aim(power) if of_density else Aim(tilt=power), steps, _MOST_PASSES)
-        powers.append(power)
-        log_masses.append(
-            log_masses[-1] + np.logaddexp.reduce(rise * heights) - np.log(len(heights))
-        )
+
+    def heights() -> np.ndarray:
+        return np.asarray(population.walkers.logdensity if of_density else population.values, float)
+
+    for reached, log_weights in rises(heights, power):
+        population.resample(log_weights)
+        population.renew(Aim(reached) if of_density else Aim(tilt=reached), steps, _MOST_PASSES)
+        powers.append(reached)
+        gain = np.logaddexp.reduce(log_weights) - np.log(len(log_weights))
+        log_masses.append(log_masses[-1] + gain)
         stages.append(population.walkers.position)
     return Plan(np.array(powers), np.array(log_masses), stacked(stages), population.num_evaluations)
 
 
-def _next_rise(heights: np.ndarray, most: float) -> float:
+def rises(
+    heights: Callable[[], np.ndarray], power: float, in_haste: Callable[[], bool] = lambda: False
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Each next power up to 1, and the log weights there of walkers that now have `heights()`.
+
+    In haste, a few wide steps end the ladder.
+    """
+    for _ in range(MAX_STAGES - 1):
+        if power == 1:
+            return
+        now = heights()
+        rise = min(max(next_rise(now, 1 - power), in_haste() * 10 * power), 1 - power)
+        power = 1.0 if rise == 1 - power else power + rise
+        yield power, rise * now
+    if power < 1:
+        raise ValueError(
+            f"the ladder has its limit of {MAX_STAGES} rungs at a power of {power:.2g}. Check "
+            "that the likelihood is bounded, or narrow the prior."
+        )
+
+
+def next_rise(heights: np.ndarray, most: float) -> float:
     """In the power, by bisection on its log."""
     centred = heights - heights.max()
-    wanted = _OVERLAP * np.sum(centred > -np.inf)
+    wanted = OVERLAP * np.sum(centred > -np.inf)
 
     def overlaps(rise: float) -> bool:
         weights = np.exp(rise * centred)

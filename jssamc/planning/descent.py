@@ -120,7 +120,7 @@ def _descend(
 
     lanes = jax.vmap(lambda x: begin(partial(value, x), flatten_reals(x) / scale))(starts)
     count, lanes = lax.while_loop(
-        lambda carry: (carry[0] < max_steps) & ~carry[1].done.all(), advance, (0, lanes)
+        lambda carry: (carry[0] < max_steps) & ~carry[1].done.all(), advance, (jnp.int32(0), lanes)
     )
     return jax.vmap(placed)(starts, lanes.x), lanes.value, lanes.stalls >= _PATIENCE, count
 
@@ -129,7 +129,7 @@ def begin_lbfgs(value: Callable[[Array], Array], x: Array, first_step: Any = _FI
     """At the vector `x`, for one gradient. The first step will have the length `first_step`."""
     height, gradient = jax.value_and_grad(value)(x)
     memory = optax.scale_by_lbfgs(_MEMORY).init(x)
-    memory = memory._replace(count=memory.count + 1, params=x, updates=gradient)  # type: ignore
+    memory = memory._replace(count=memory.count + 1, params=x, updates=gradient)
     search = gradient, first_step * _unit(gradient), memory
     return Lane(x, height, jnp.ones_like(height), jnp.zeros((), jnp.int32), search)
 

@@ -1,10 +1,14 @@
 """An evidence with its error, and the Bayes factor of two."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+
+from jssamc.planning import Modes, ModeWeights
 
 from .._shared import BLUE, Answer
 
@@ -20,6 +24,7 @@ class Evidence(Answer):
     """`log_z` is the log marginal likelihood; `ladder_log_z` is that of likelihood^`betas`.
 
     `draws` are equally weighted positions from the posterior, along the first axis of each leaf.
+    `modes` has each mode's weight, and `search` says how they were found.
     """
 
     log_z: float
@@ -28,6 +33,33 @@ class Evidence(Answer):
     ladder_log_z: np.ndarray
     ladder_stderr: np.ndarray
     draws: Any
+    modes: ModeWeights | None = None
+    search: Modes | None = None
+    _posterior: Any = None  # the draws, by chain
+
+    def expectation(self, fn: Callable[..., Any]) -> Any:
+        """The posterior mean of `fn(position)`, or of `fn(position, params)`."""
+        return self._by_chain().expectation(fn)
+
+    def expectation_stderr(self, fn: Callable[..., Any]) -> Any:
+        """The standard error of `expectation(fn)`, by leaving out each chain in turn."""
+        return self._by_chain().expectation_stderr(fn)
+
+    def _by_chain(self) -> Any:
+        if self._posterior is None:
+            raise ValueError("a grid keeps no draws. Use evidence.fit for expectations.")
+        return self._posterior
+
+    def _mapped(self, fn: Callable[[Any], Any]) -> "Evidence":
+        """With `fn` applied to every stack of positions."""
+        assert self.modes is not None
+        stored = np.isfinite(self._posterior.log_weight)
+        draws = jax.tree.map(np.asarray, fn(self.draws))
+        slots = np.maximum(stored.cumsum() - 1, 0).reshape(stored.shape)
+        posterior = replace(self._posterior, position=jax.tree.map(lambda x: x[slots], draws))
+        tops = fn(self.modes.positions) if len(self.modes.weights) else self.modes.positions
+        modes = replace(self.modes, positions=jax.tree.map(np.asarray, tops))
+        return replace(self, draws=draws, modes=modes, _posterior=posterior)
 
     def bayes_factor(self, other: "Evidence") -> BayesFactor:
         """For this model against `other`. The error assumes two runs with different keys."""
@@ -37,12 +69,17 @@ class Evidence(Answer):
         return BayesFactor(self.log_z - other.log_z, error, self.converged and other.converged)
 
     def summary(self) -> str:
-        """The verdict, the evidence and the ladder."""
+        """The verdict, the evidence, the ladder and the modes."""
         lines = [
             f"log Z = {self.log_z:.4f} +- {self.stderr:.4f}",
             f"{len(self.betas)} rungs: the prior, then powers of the likelihood from "
             f"{self.betas[self.betas > 0][0]:.2g} to 1",
         ]
+        if self.modes is not None and self.search is not None:
+            lines.append(self.search.thoroughness())
+            pairs = list(zip(self.modes.weights, self.modes.stderr, strict=True))
+            if len(pairs) > 1:
+                lines.append("Weights: " + ", ".join(f"{w:.3f} +- {e:.3f}" for w, e in pairs))
         return self._report("Evidence", lines)
 
     def plot(self) -> Any:

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jssamc import Caution
+from jssamc.planning.model import Data, Scorer, flat_model
+from jssamc.support import function
+
 from .._shared import finite_array
 from .answer import Evidence
-from .model import Model, flat_model
 
 _CELLS = {1: 2**20, 2: 2**11, 3: 160}  # along each axis
 
@@ -24,8 +27,8 @@ def exact(
 
     The box must hold the prior. `stderr` is the change from a grid half as fine.
     """
-    model, low = flat_model(log_prior, log_likelihood, lower)
-    high = flat_model(log_prior, log_likelihood, upper)[1]
+    functions = function("log_prior", log_prior), function("log_likelihood", log_likelihood)
+    (model, low), (_, high) = flat_model(*functions, lower), flat_model(*functions, upper)
     if len(low) not in _CELLS:
         raise ValueError(
             f"exact takes at most 3 parameters, but the model has {len(low)}. Use fit."
@@ -35,12 +38,12 @@ def exact(
             f"upper must be above lower in each coordinate, but they are {upper} and {lower}."
         )
     betas = np.append(0, np.geomspace(1e-4, 1, 17))
-    coarse, fine = (
-        _on_grid(model, low, high, _CELLS[len(low)] // n, betas, params) for n in (2, 1)
-    )
+    scorer = Scorer(model, Data(params))
+    coarse, fine = (_on_grid(scorer, low, high, _CELLS[len(low)] // n, betas) for n in (2, 1))
     errors = np.abs(fine - coarse)
     settled = bool(errors[-1] < 0.01)
-    warnings = () if settled else ("The grid is too coarse for this posterior. Use fit.",)
+    text = "The grid is too coarse for this posterior. Use fit."
+    warnings = () if settled else (Caution(text, "coarse_grid", errors[-1]),)
     return Evidence(
         float(fine[-1]),
         float(errors[-1]),
@@ -50,14 +53,15 @@ def exact(
         None,
         converged=settled,
         warnings=warnings,
+        num_evaluations=scorer.spent,
     )
 
 
 def _on_grid(
-    model: Model, low: np.ndarray, high: np.ndarray, cells: int, betas: np.ndarray, params: Any
+    scorer: Scorer, low: np.ndarray, high: np.ndarray, cells: int, betas: np.ndarray
 ) -> np.ndarray:
     axes = low[:, None] + (high - low)[:, None] * (np.arange(cells) + 0.5) / cells
-    prior, likelihood = model.scores(np.stack(np.meshgrid(*axes), -1).reshape(-1, len(low)), params)
+    prior, likelihood = scorer.terms(np.stack(np.meshgrid(*axes), -1).reshape(-1, len(low)))
     if likelihood.max() == -np.inf:
         raise ValueError("the prior or the likelihood is 0 all over the box. Move or narrow it.")
 

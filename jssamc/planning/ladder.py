@@ -1,0 +1,229 @@
+"""Simulated tempering on a cooled ladder: a place is a point and a rung, and rungs are regions."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssamc.components import guide
+from jssamc.components.moves import metropolis
+from jssamc.components.noise import Noise
+from jssamc.components.partitions import by_index
+from jssamc.components.scale_mixture import Mixture
+from jssamc.core.sampler import AUTO, Sampler
+from jssamc.estimates.draws import Draws
+from jssamc.estimates.errors import Estimate, jackknife
+from jssamc.estimates.result import Result
+from jssamc.planning import mixtures
+from jssamc.planning.model import Data, Model, Scorer, tempered
+from jssamc.planning.modes import Modes
+from jssamc.rules.adaptive import KAPPA
+from jssamc.rules.gentle import GentleRule
+from jssamc.samplers import assemble
+from jssamc.support import PyTree, float_type, look_up
+
+DENSE_SIZE = 48  # beyond it the rungs share one basis, in which each is nearly diagonal
+_MOST_RANK = 8
+_CHEAP_SIZE = 5  # up to here a dense shape costs no more than a diagonal one
+# Of the steps that are not jumps to any rung: jumps to a near one, steps within a component, and
+# symmetric steps. The rest change the rung alone.
+_KINDS = 0.25, 0.5, 0.72
+
+
+class Rung(NamedTuple):
+    power: float
+    mixture: Mixture
+    log_mass: float  # rough, and up to a constant
+    overlap: float  # of the mixture with its target: 1 if they are the same
+
+
+class TemperedPoint(NamedTuple):
+    point: Any
+    rung: Any
+
+
+class Tables(NamedTuple):
+    """They may be longer than `count`, so that similar ladders share compiled code."""
+
+    count: Any
+    far_share: Any  # of the steps: jumps to any rung
+    end_share: Any  # of those, and of the visits: to each end, beyond an even spread
+    powers: Any
+    log_masses: Any  # taken off the log density, so that the rungs start out level
+    guide: guide.Guide
+    frame: Any  # None, or the centre and the basis that points are measured in
+    data: Data
+
+    def vector(self, point: Any) -> Any:
+        if self.frame is None:
+            return point
+        return self.frame[0] + jnp.matmul(point, self.frame[1].T, precision="highest")
+
+
+@dataclass(frozen=True)
+class _LogDensity:
+    model: Model
+
+    def __call__(self, place: TemperedPoint, tables: Tables) -> Array:
+        terms = self.model.terms(tables.vector(place.point), tables.data)
+        height = tempered(*terms, look_up(tables.powers, place.rung))
+        return height - look_up(tables.log_masses, place.rung)
+
+
+def _rung_of(place: TemperedPoint, tables: Tables) -> Array:
+    return place.rung
+
+
+def _share(rung: Any, count: Any, ends: Any) -> Any:
+    """How often to visit a rung, and to jump to it. The evidence is the ratio of the two ends."""
+    return (1 - 2 * ends) / count + ends * ((rung == 0) | (rung == count - 1))
+
+
+def propose(noise: Noise, place: TemperedPoint, tables: Tables) -> tuple[TemperedPoint, Array]:
+    """Jump to a new point on any rung, step within this rung, or take this point to the next."""
+    (point, rung), count, ends = place, tables.count, tables.end_share
+    kind, where = noise.uniform[guide.UNIFORMS :]
+    kind = (kind - tables.far_share) / (1 - tables.far_share)
+    far, jumps, blends, moves = (kind < bound for bound in (0, *_KINDS))
+
+    def one_of(uniform: Array, count: Any) -> Array:
+        return jnp.minimum((uniform * count).astype(jnp.int32), count - 1)
+
+    # From one end, a jump that is meant for an end goes to the other: that is what counts most.
+    to_last = (rung == 0) | ((rung < count - 1) & (where < ends))
+    anywhere = one_of((where - 2 * ends) / (1 - 2 * ends), count)
+    anywhere = jnp.where(where < 2 * ends, to_last * (count - 1), anywhere)
+    nearby = rung + jnp.where(jumps, one_of(where, 5) - 2, 2 * one_of(where, 2) - 1)
+    wanted = jnp.where(far, anywhere, jnp.where(moves & ~jumps, rung, nearby))
+    goal = jnp.clip(wanted, 0, count - 1).astype(rung.dtype)
+
+    proposed, log_ratio = tables.guide.propose(noise, point, jumps, ~far, ~blends, (rung,), (goal,))
+    log_ratio += jnp.where(far, jnp.log(_share(rung, count, ends) / _share(goal, count, ends)), 0)
+    log_ratio = jnp.where(goal == wanted, log_ratio, -jnp.inf)
+    return TemperedPoint(jnp.where(moves, proposed, point), goal), log_ratio
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ladder:
+    """What `temper` plans. Run `sampler` from `starts`, with `params`, and read the result here."""
+
+    powers: np.ndarray
+    modes: Modes
+    num_evaluations: int
+    sampler: Sampler
+    params: Tables
+    step_cost: float  # of the proposals, in multiplications
+    rounding: tuple[float, np.ndarray]  # the log density's size; each coordinate's ulp over its SD
+    _scorer: Scorer
+    _points: np.ndarray  # from the posterior
+
+    def starts(self, count: int) -> TemperedPoint:
+        """All over the posterior, so that modes which chains cannot leave show as discord."""
+        points = np.resize(self._points, (count, self._scorer.size))
+        if (frame := self.params.frame) is not None:
+            points = np.linalg.solve(np.asarray(frame[1], float), (points - frame[0]).T).T
+        return TemperedPoint(
+            points.astype(float_type()), np.full(count, len(self.powers) - 1, np.int32)
+        )
+
+    def log_z(self, result: Result) -> Estimate:
+        """The log evidence at each of the `powers`, with its standard error."""
+        count = len(self.powers)
+        offsets = np.asarray(self.params.log_masses, float)[:count]
+        with np.errstate(invalid="ignore"):  # a run that missed a rung has no estimate, and says so
+            return jackknife(lambda logs: logs[:count] + offsets - logs[0] - offsets[0], result)
+
+    def posterior(self, result: Result) -> Draws:
+        """The draws on the last rung, as the model's positions."""
+        draws, zeros = result.draws, jnp.zeros_like(result.draws.region)
+        return replace(
+            draws,
+            position=self._scorer.position(self.params.vector(draws.position.point)),
+            region=zeros,
+            _stored=draws._stored & (draws.region == len(self.powers) - 1),
+            _log_probs=jnp.zeros(1),
+            _left_out=jnp.zeros((len(zeros), 1)),
+            _sampler=None,
+            _params=self._scorer.data.params,
+        )
+
+
+def _rounding(scorer: Scorer, points: np.ndarray) -> tuple[float, np.ndarray]:
+    box = scorer.data.box
+    forms = [points] if box is None else [points, np.asarray(box.inside(points), float)]
+    with np.errstate(divide="ignore"):
+        coarse = [np.spacing(abs(x).mean(0).astype(float_type())) / x.std(0) for x in forms]
+    return float(np.abs(scorer.heights(points[:64])).mean()), np.max(coarse, 0)
+
+
+def ladder_of(scorer: Scorer, rungs: list[Rung], points: np.ndarray, modes: Modes) -> Ladder:
+    size, count = scorer.size, len(rungs)
+    powers, shaped, log_masses, overlaps = map(list, zip(*rungs, strict=True))
+    frame, shaped, rank = _cheapest_form(shaped, size)
+    components = max(len(mixture.means) for mixture in shaped)
+    # Sizes are rounded up, where that is cheap, so that similar models share a program.
+    unit = 8 if size <= 2 or components > 8 else 2 if components > 2 else 1
+    components += -components % unit
+    rows = np.minimum(np.arange(-(-count // 32) * 32), count - 1)
+
+    def table(*entries: Any) -> Array:
+        return jax.device_put(np.array(entries, float_type())[rows])
+
+    guides = jax.tree.map(table, *(mixtures.guide_of(x, components, rank) for x in shaped))
+    # The better the two ends are fitted, the less the chains need the rungs between them.
+    trust = np.clip(min(overlaps[0], overlaps[-1]) / 0.7, 0, 1)
+    far, ends = np.array([0.25 + 0.5 * trust, 0.15 + 0.23 * trust], float_type())
+    tables = Tables(
+        np.int32(count), far, ends, table(*powers), table(*log_masses), guides, frame, scorer.data
+    )
+    desired = _share(np.arange(len(rows)), count, ends).astype(float_type())
+    rule = GentleRule(desired / desired.sum(), None, np.zeros_like(desired))
+    move = metropolis(propose, normals=size, uniforms=guide.UNIFORMS + 2)
+    partition = by_index(_rung_of, len(rows))
+    sampler = assemble("adaptive", _LogDensity(scorer.model), partition, move, rule, KAPPA, AUTO)
+    cost = (2 * components + 1) * (10 + size * (size if rank is None else 2 + 2 * rank))
+    rounding, shown = _rounding(scorer, points), np.maximum(powers, 0)
+    return Ladder(shown, modes, scorer.spent, sampler, tables, cost, rounding, scorer, points)
+
+
+def _cheapest_form(shaped: list[Mixture], size: int) -> tuple[PyTree, list[Mixture], int | None]:
+    """The frame, the mixtures in it, and the rank of their shapes: None if they are dense."""
+
+    def are_diagonal(shaped: list[Mixture]) -> bool:
+        """But for 0.1 nats, and for what the noise of their fit explains."""
+        for mixture in shaped:
+            variances, weights = np.diagonal(mixture.shapes, 0, 1, 2), mixture.weights.sum(1)
+            losses = (np.log(variances).sum(1) - np.linalg.slogdet(mixture.shapes)[1]) / 2
+            noise = min(len(weights) * size**2 / 8000, 0.7)
+            if np.average(losses, weights=weights) > 0.1 + noise:
+                return False
+        return True
+
+    if size > _CHEAP_SIZE:
+        if are_diagonal(shaped):
+            return None, shaped, 0
+        frame = _shared_frame(shaped[0], shaped[-1])
+        framed = [_in_frame(mixture, *frame) for mixture in shaped]
+        if are_diagonal(framed):
+            return frame, framed, 0
+        if size > DENSE_SIZE:
+            return frame, framed, _MOST_RANK
+    return None, shaped, None
+
+
+def _shared_frame(prior: Mixture, posterior: Mixture) -> PyTree:
+    """The basis in which both are diagonal. If both are normal, so is every rung between them."""
+    first, last = (mixture.weights.sum(1).argmax() for mixture in (prior, posterior))
+    root = np.linalg.cholesky(posterior.shapes[last])
+    relative = np.linalg.solve(root, np.linalg.cholesky(prior.shapes[first]))
+    basis = root @ np.linalg.svd(relative)[0]
+    return posterior.means[last].astype(float_type()), basis.astype(float_type())
+
+
+def _in_frame(mixture: Mixture, centre: np.ndarray, basis: np.ndarray) -> Mixture:
+    inverse = np.linalg.inv(basis.astype(float))
+    means, shapes = (mixture.means - centre) @ inverse.T, inverse @ mixture.shapes @ inverse.T
+    return mixture._replace(means=means, shapes=shapes)
