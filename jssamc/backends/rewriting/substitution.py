@@ -33,4 +33,8 @@ def substituted(eqn: JaxprEqn, *inputs: Array) -> list[Array]:
         for j, known in solved.items():
             row -= entry(i, j) * known
         solved[i] = row if params["unit_diagonal"] else row * (1 / entry(i, i))
-    return [jnp.stack([solved[i] for i in range(size)], axis)]
+    # Selected, as XLA would write a stack of them to memory.
+    number, result = lax.broadcasted_iota(jnp.int32, jnp.shape(right), axis), right
+    for i, row in solved.items():
+        result = jnp.where(number == i, jnp.expand_dims(row, axis), result)
+    return [result]
