@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.pooling import region_totals
-from jssamc.support import is_key
+from jssamc.support import is_key, look_up
 
 _MOST_COORDINATES, _MOST_CHAINS = 128, 32
 _LEAST_DRAWS = 100  # in a region, over all chains, to judge it by
@@ -37,18 +37,20 @@ class _Paths(NamedTuple):
     stored: Array
     regions: int
 
-    def totals(self, values: Array) -> Array:
-        kept = jnp.where(self.stored, values, 0).astype(float)
-        return region_totals(kept.reshape(1, -1), self.region.reshape(1, -1), self.regions)[0]
+    def means(self, *values: Array) -> list[Array]:
+        """The number of draws in each region, and then the mean of each of `values` there."""
+        table = jnp.stack([self.stored, *values], -1).astype(float)
+        table = jnp.where(self.stored[..., None], table, 0).reshape(1, self.region.size, -1)
+        counts, *totals = region_totals(table, self.region.reshape(1, -1), self.regions)[0].T
+        return [counts, *(total / jnp.maximum(counts, 1) for total in totals)]
 
-    def means(self, values: Array) -> Array:
-        return self.totals(values) / jnp.maximum(self.totals(self.stored), 1)
-
-    def standardised(self, values: Array) -> Array:
+    def standardised(self, *values: Array) -> Array:
         """Within each region; 0 in one where they differ only by rounding."""
-        centred = values - self.means(values)[self.region]
-        spread = jnp.sqrt(self.means(centred**2))[self.region]
-        return jnp.where(spread > 1e-4 * jnp.abs(values - centred), centred / spread, 0)
+        centres = look_up(jnp.stack(self.means(*values)[1:], -1), self.region)
+        centred = jnp.stack(values, -1) - centres
+        variances = jnp.stack(self.means(*jnp.moveaxis(centred**2, -1, 0))[1:], -1)
+        spread = jnp.sqrt(look_up(variances, self.region))
+        return jnp.moveaxis(jnp.where(spread > 1e-4 * jnp.abs(centres), centred / spread, 0), -1, 0)
 
 
 def measure(draws: Draws, walkers: int, round_trips: Array) -> dict[str, Array]:
@@ -66,10 +68,8 @@ def measure(draws: Draws, walkers: int, round_trips: Array) -> dict[str, Array]:
     trips = round_trips.mean() / walkers
     main = _main_direction(by_walker(coordinates(draws))[..., :-1], paths.stored)
     logdensity = by_walker(draws.logdensity)
-    return {
-        "hidden_barrier": _barrier(paths, paths.standardised(main), trips),
-        "neck": _neck(paths, paths.standardised(logdensity - logdensity[0, -1]), trips),
-    }
+    main, height = paths.standardised(main, logdensity - logdensity[0, -1])
+    return {"hidden_barrier": _barrier(paths, main, trips), "neck": _neck(paths, height, trips)}
 
 
 def _main_direction(values: Array, stored: Array) -> Array:
@@ -92,15 +92,12 @@ def _barrier(paths: _Paths, z: Array, trips: Array) -> Array:
 
     It counts only if the part is renewed seldom, and more seldom than round trips would explain.
     """
-    order = jnp.argsort(paths.region, 1)
-    region, stored, z = (jnp.take_along_axis(x, order, 1) for x in (*paths[:2], z))
-    grouped = _Paths(region, stored, paths.regions)
+    region, stored, z = lax.sort((paths.region, paths.stored, z), num_keys=1)
     followed = (region[:, 1:] == region[:, :-1]) & stored[:, 1:] & stored[:, :-1]
-    pairs = _Paths(region[:, 1:], followed, paths.regions)
-    correlation = pairs.means(z[:, 1:] * z[:, :-1])
-    counts, shape = pairs.totals(followed), grouped.means(z**4) - grouped.means(z**3) ** 2
+    now, pairs = z[:, 1:], _Paths(region[:, 1:], followed, paths.regions)
+    counts, correlation, skewness, kurtosis = pairs.means(now * z[:, :-1], now**3, now**4)
     renewals = counts / len(z) * (1 - correlation) / (1 + correlation)
-    two_parts = (shape < _TWO_PARTS + 0.1 * grouped.means(z**3) ** 2) & (counts >= _LEAST_DRAWS)
+    two_parts = (kurtosis < _TWO_PARTS + 1.1 * skewness**2) & (counts >= _LEAST_DRAWS)
     slow = two_parts & (renewals < jnp.minimum(_RENEWALS, trips / 2))
     return jnp.max(correlation - 2 * lax.rsqrt(counts), where=slow, initial=0)
 
@@ -112,15 +109,11 @@ def _neck(paths: _Paths, z: Array, trips: Array) -> Array:
     """
     steps = _Paths(paths.region[:, 1:], paths.stored[:, :-1], paths.regions)
     same = paths.region[:, 1:] == paths.region[:, :-1]
-    chances = []
-    for outer in (z > _OUTER, z < -_OUTER):
-        there, stayed = (
-            steps.totals(outer[:, 1:]),
-            steps.totals(outer[:, 1:] & outer[:, :-1] & same),
-        )
-        chance = stayed / there - there / steps.stored.sum()
-        chances.append(jnp.where(there >= _LEAST_DRAWS / 4, chance, jnp.nan))
-    chance = jnp.concatenate(chances)
+    outer = jnp.stack([z > _OUTER, z < -_OUTER])
+    counts, *shares = steps.means(*outer[..., 1:], *(outer[..., 1:] & outer[..., :-1] & same))
+    there, stayed = jnp.stack(shares).reshape(2, -1) * jnp.tile(counts, 2)
+    chance = jnp.where(there >= _LEAST_DRAWS / 4, stayed / there - there / counts.sum(), jnp.nan)
     worst, draws_a_trip = jnp.nanmax(chance), paths.stored[0].sum() / trips
+    usual = jnp.sort(chance)[jnp.sum(~jnp.isnan(chance)) // 2]
     lingers = worst / (1 - worst) > 0.03 * draws_a_trip
-    return jnp.where(lingers, worst - 8 * jnp.maximum(jnp.nanmedian(chance), 0), 0)
+    return jnp.where(lingers, worst - 8 * jnp.maximum(usual, 0), 0)

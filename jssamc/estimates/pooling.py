@@ -1,5 +1,6 @@
 """From independent chains to one estimate with an error bar."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -48,6 +49,7 @@ def log_probs_stderr(log_probs: Array, left_out: Array) -> Array:
     return jnp.where(jnp.isfinite(log_probs), error, 0)
 
 
+@partial(jax.jit, static_argnums=2)
 def region_totals(values: Array, region: Array, regions: int) -> Array:
     """Sum `values` (chains, draws, ...) by region, into (chains, regions, ...)."""
     zeros = jnp.zeros((regions, *values.shape[2:]), values.dtype)
