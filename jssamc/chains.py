@@ -13,7 +13,7 @@ from jssamc.backends import choice
 from jssamc.backends.programs import program
 from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.components.positions import describe
-from jssamc.core import limits, start, survey
+from jssamc.core import limits, start, suiting, survey
 from jssamc.core.layout import Layout, layout_for, suited_walkers
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
@@ -114,6 +114,7 @@ def run_chains(
         trace: how many points of each chain's path to keep.
         backend: "auto"; or "reference", which is plain `vmap` and `scan`; or "cpu" or "gpu".
     """
+    sampler = for_start(sampler, position, params)
     state = begin(
         sampler, position, num_chains, num_steps, params, observe, observe_every, num_draws, trace
     )
@@ -131,6 +132,7 @@ def init(
     num_draws: int | None = None,
 ) -> State:
     """The state of one chain. `num_steps` is the length that the warm-up is planned for."""
+    sampler = for_start(sampler, position, params)
     return begin(sampler, position, 1, num_steps, params, None, 1, num_draws, 0)
 
 
@@ -140,6 +142,7 @@ def step(
     """One block: kappa steps and a weight update. The key may be the same at every call."""
     if not isinstance(state, State):
         raise TypeError(f"state must come from init, but is {type(state).__name__}.")
+    sampler = suiting.as_in(sampler, state)
     chosen = _suited(backend, None, sampler, state, params)
     state = extend(chosen, key, sampler, state, params, state.clock.block_steps)
     return state, _info(sampler, state)
@@ -149,6 +152,7 @@ def estimate(
     sampler: Sampler, state: State, params: PyTree = None, *, backend: str = "auto"
 ) -> Result:
     """The result so far, from a state that `step` has advanced."""
+    sampler = suiting.as_in(sampler, state)
     return result_of(_suited(backend, None, sampler, state, params), sampler, state, params)
 
 
@@ -242,6 +246,15 @@ def begin(
         state = start.fresh(*arguments)
     _check_start(sampler, state, params)
     return state
+
+
+def for_start(sampler: Sampler, position: PyTree, params: PyTree) -> Sampler:
+    """With its move in the form that suits this target; or in that of the run that goes on."""
+    checked_sampler(sampler)
+    position = position.state if isinstance(position, Result) else position
+    if isinstance(position, State):
+        return suiting.as_in(sampler, position)
+    return suiting.suited(sampler, count_and_example(position, None)[1], underived(params))
 
 
 def checked_sampler(sampler: Any) -> Sampler:

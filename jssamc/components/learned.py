@@ -1,6 +1,7 @@
 """The move that tunes itself: steps scaled by region and coordinate, and jumps between modes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.components import scale_mixture
+from jssamc.components.gliding import Gliding
 from jssamc.components.moves import Context, Move, Proposal
 from jssamc.components.noise import Needs, Noise
 from jssamc.components.positions import flatten_reals, real_size, with_reals
-from jssamc.components.scale_mixture import ScaleMixture
+from jssamc.components.scale_mixture import MOST_COMPONENTS, ScaleMixture
 from jssamc.components.scales import log_scales, probing_cost
-from jssamc.support import PyTree, look_up, nearest, record, select
+from jssamc.support import PyTree, look_up, nearest, record, select, static
 
-# Beyond this a fitted density is too rough to be accepted, and costs size^2 a step.
-MAX_JUMP_SIZE = 32
+# Beyond this size it also glides, and its jumps get as many components as a fixed cost allows.
+GLIDING_SIZE, _JUMP_NUMBERS = 10, 800
+_STORED_JUMP_SIZE = 32  # runs that began before there were glides go on without them
 _WALK_ACCEPTANCE, _PROBE_ACCEPTANCE = 0.3, 0.44
 # Steps of the best-accepted size may never cross a wide region or a barrier, so some are longer.
 _LEAP_SHARE, _LONGEST_LEAP = 0.3, 20.0
@@ -38,6 +41,15 @@ class Tuning:
 
 @record
 class Learned(Move):
+    components: int | None = static(default=None)
+
+    def _suited(self, position: PyTree, is_smooth: Callable[[], bool], alone: bool) -> Move:
+        size = real_size(position)
+        if size <= GLIDING_SIZE:
+            return self
+        components = _JUMP_NUMBERS // size**2
+        return Gliding(Learned(components if components > 1 else 0), is_smooth(), alone)
+
     def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position), uniforms=2)
 
@@ -49,7 +61,9 @@ class Learned(Move):
 
     def initial_tuning(self, position: PyTree, regions: int) -> Tuning:
         size, zero = real_size(position), jnp.zeros(())
-        mixture = scale_mixture.initial(size) if size <= MAX_JUMP_SIZE else None
+        count = self.components
+        count = MOST_COMPONENTS * (size <= _STORED_JUMP_SIZE) if count is None else count
+        mixture = scale_mixture.initial(size, count) if count else None
         tried = jnp.zeros(self.slots(position, regions))
         return Tuning(jnp.zeros(regions), jnp.zeros(size), tried, zero, zero, zero + 0.5, mixture)
 
@@ -89,7 +103,7 @@ class Learned(Move):
         proposed = with_reals(position, y)
         memo = self.memo(proposed, tuning)
 
-        def log_ratio(region: Array) -> Any:
+        def log_ratio(region: Array, memo: Any = memo) -> Any:
             # The way back is a step at the scale of the region reached.
             shrink = log_scale - look_up(tuning.region_scale, region)
             moved = ~probe | (jnp.arange(size) == coordinate)
@@ -145,7 +159,7 @@ class Learned(Move):
             return tuning
         points = jax.vmap(flatten_reals)(positions)
         unit = jnp.exp(tuning.coordinate_scale + jnp.min(tuning.region_scale))
-        mixture = scale_mixture.fit(key, points, weights, unit)
+        mixture = scale_mixture.fit(key, points, weights, unit, len(tuning.mixture.means))
         sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(mixture)]).all()
         fitted = replace(tuning, mixture=mixture, jump_share=jnp.maximum(tuning.jump_share, 0.2))
         return select(sound, fitted, tuning)
@@ -160,6 +174,7 @@ def learned() -> Move:
     """The default move of `adaptive`, for mixing with moves of your own.
 
     It moves the real leaves of the position. During the warm-up it tunes its step sizes and fits a
-    density to jump from; afterwards it is fixed.
+    density to jump from; afterwards it is fixed. With more than 10 real numbers it also takes long
+    steps along the gradient, or without one along that of a fitted normal.
     """
     return Learned()

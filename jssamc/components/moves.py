@@ -157,6 +157,10 @@ class Move:
     def _calibration_cost(self, position: PyTree) -> int:
         return 0
 
+    def _suited(self, position: PyTree, is_smooth: Callable[[], bool], alone: bool) -> "Move":
+        """The form that it takes for this target. `alone` is false for a part of a mix."""
+        return self
+
     def _is_continuous(self) -> bool:
         """Whether an integer start should be read as floats."""
         return False
@@ -252,6 +256,9 @@ class Mix(Move):
         each = [move.needs(position) for move in self.moves]
         normals, uniforms, key_words = map(max, zip(*each, strict=True))
         return Needs(normals, uniforms + 1, key_words)
+
+    def _suited(self, position: PyTree, is_smooth: Callable[[], bool], alone: bool) -> Move:
+        return Mix(tuple(x._suited(position, is_smooth, False) for x in self.moves), self.weights)
 
     def _is_continuous(self) -> bool:
         return all(move._is_continuous() for move in self.moves)

@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jssamc.support import look_up, record, select
 
-COMPONENTS, SCALES = 8, 4
+MOST_COMPONENTS, SCALES = 8, 4
 _ITERATIONS = 16
 # The last scale is not fitted: it is wide, to cover what the fit has missed.
 _GUARD_SHARE, _GUARD_VARIANCE = 0.02, 4.0
@@ -38,7 +38,7 @@ class ScaleMixture:
         # Term by term: as one array, LLVM vectorises over the scales and not over the chains.
         terms = [
             self.log_heights[k, j] - self.half_precisions[k, j] * squares[k]
-            for k in range(COMPONENTS)
+            for k in range(len(self.means))
             for j in range(SCALES)
         ]
         top = functools.reduce(jnp.maximum, terms)
@@ -49,7 +49,7 @@ class ScaleMixture:
         cell = functools.reduce(jnp.add, passed)
         scale = lax.rsqrt(2 * look_up(self.half_precisions.ravel(), cell))
         mean, root = self.means[0], self.roots[0]
-        for k in range(1, COMPONENTS):  # selecting stays in vector lanes, where indexing would not
+        for k in range(1, len(self.means)):  # selecting stays in vector lanes; indexing would not
             mean, root = select(cell >= k * SCALES, (self.means[k], self.roots[k]), (mean, root))
         return mean + scale * jnp.sum(root * normal, axis=-1)
 
@@ -61,22 +61,22 @@ class Mixture(NamedTuple):
     weights: Any
 
 
-def initial(size: int) -> ScaleMixture:
+def initial(size: int, count: int) -> ScaleMixture:
     """A placeholder until the first fit: standard normal."""
-    eye = jnp.broadcast_to(jnp.eye(size), (COMPONENTS, size, size))
-    flat = jnp.zeros((COMPONENTS, SCALES))
+    eye = jnp.broadcast_to(jnp.eye(size), (count, size, size))
+    flat = jnp.zeros((count, SCALES))
     cumulative = jnp.linspace(0, 1, flat.size + 1)[1:]
-    return ScaleMixture(jnp.zeros((COMPONENTS, size)), eye, eye, flat + 0.5, flat, cumulative)
+    return ScaleMixture(jnp.zeros((count, size)), eye, eye, flat + 0.5, flat, cumulative)
 
 
-def fit(key: Array, points: Array, weights: Array, unit: Array) -> ScaleMixture:
-    """Fit weighted `points` by EM, measuring each coordinate in its `unit`."""
+def fit(key: Array, points: Array, weights: Array, unit: Array, count: int) -> ScaleMixture:
+    """Fit `count` components to weighted `points` by EM, with each coordinate in its `unit`."""
     size = points.shape[1]
     centre = points[jnp.argmax(weights)]
     points = jnp.where(weights[:, None] > 0, (points - centre) / unit, 0).T
     weights = weights * jnp.sum(weights) / jnp.sum(weights**2)  # so that they count points
     with jax.default_matmul_precision("highest"):
-        start = _seeded(key, points, weights)
+        start = _seeded(key, points, weights, count)
         means, shapes, variances, shares = lax.fori_loop(
             0, _ITERATIONS, lambda _, now: improved(now, points, weights), start
         )
@@ -98,7 +98,7 @@ def fit(key: Array, points: Array, weights: Array, unit: Array) -> ScaleMixture:
     )
 
 
-def _seeded(key: Array, points: Array, weights: Array) -> Mixture:
+def _seeded(key: Array, points: Array, weights: Array, count: int) -> Mixture:
     """Centres spread out as in k-means++, with round shapes."""
     size = points.shape[0]
 
@@ -106,11 +106,11 @@ def _seeded(key: Array, points: Array, weights: Array) -> Mixture:
         centre = points[:, jnp.argmax(jnp.log(weights * distances) + gumbel)]
         return jnp.minimum(distances, jnp.sum((points - centre[:, None]) ** 2, 0) + 1e-20), centre
 
-    noise = jax.random.gumbel(key, (COMPONENTS, len(weights)))
+    noise = jax.random.gumbel(key, (count, len(weights)))
     distances, means = lax.scan(add_centre, jnp.full_like(weights, 1e30), noise)
     spread = jnp.exp(jnp.sum(weights * jnp.log(distances + 1e-2)) / jnp.sum(weights)) / size
-    shapes = jnp.broadcast_to(spread * jnp.eye(size), (COMPONENTS, size, size))
-    variances = jnp.broadcast_to(3.0 ** jnp.arange(-1, SCALES - 2), (COMPONENTS, SCALES - 1))
+    shapes = jnp.broadcast_to(spread * jnp.eye(size), (count, size, size))
+    variances = jnp.broadcast_to(3.0 ** jnp.arange(-1, SCALES - 2), (count, SCALES - 1))
     return Mixture(means, shapes, variances.astype(means.dtype), jnp.ones(variances.shape))
 
 

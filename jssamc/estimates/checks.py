@@ -68,6 +68,11 @@ SIGNS = {
         "One chain gives no error bars (they are NaN) and nothing to agree with.",
         "Run 4 or more.",
     ),
+    "mode_missed_by_pilots": Check(
+        0,
+        "{:.0f} mode(s) were found by only some of the plan's pilots, so there may be more.",
+        "Start chains in the modes that you know of, or raise num_steps for a longer search.",
+    ),
     "never_entered": Check(
         0,
         "{:.0f} region(s) were proposed but never entered: they are not empty, though they show "

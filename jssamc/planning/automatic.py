@@ -8,16 +8,26 @@ import jax
 import numpy as np
 from jax import Array
 
+from jssamc.chains import for_start
+from jssamc.components.learned import Learned
+from jssamc.components.moves import Move, mix
 from jssamc.components.partitions import Unplanned, by_energy, by_statistic
+from jssamc.components.positions import real_size
 from jssamc.core.sampler import Sampler
+from jssamc.estimates.assemble import noted
+from jssamc.estimates.result import Result
 from jssamc.planning.climbing import by_region, climbed
 from jssamc.planning.cooling import cooled, heated
+from jssamc.planning.modes import Modes
 from jssamc.planning.plan import Plan
 from jssamc.planning.population import Aim, Population, stacked, tuning_for
+from jssamc.planning.surveying import surveyed
 from jssamc.samplers import with_regions
 from jssamc.support import PyTree
 
 STARTS_PER_CHAIN = 64
+_SEARCH_SHARE, _KEPT_STARTS = 0.08, 16
+_FEW_NUMBERS, _HEATED_SIZE = 4, 20  # beyond the last, cooling is slow and loses what it finds
 _STEPS = 12  # of each walker, at each stage
 _STEPS_IN_ALL, _SHARE = 2000, 0.15  # of a walker, roughly; and the plan's part of the run
 _ENERGY_TAIL, _LEAST_TAIL = 1e-15, 1e-100
@@ -38,7 +48,7 @@ def plan_for(
     keys = jax.random.split(jax.random.fold_in(key, 2**31))
     options: dict[str, Any] = {"move": sampler.move, "params": params, "size": size}
     population = Population(keys[0], sampler.logdensity_fn, position, statistic=wish.fn, **options)
-    _find_modes(population)
+    modes = _find_modes(population, isinstance(sampler.move, Learned), _SEARCH_SHARE * evaluations)
     bulk = population.values
     if wish.fn is None:
         plan = _with_low_energies(climbed(population, math.inf, _ENERGY_TAIL, _STEPS), bulk)
@@ -52,29 +62,64 @@ def plan_for(
     if len(np.unique(bulk)) > 0.7 * len(bulk) and len(plan.levels) > 1:
         plan = _evenly_in_log(plan)
     stages = len(jax.tree.leaves(plan.points)[0])
-    population.place(jax.tree.map(lambda x: x[0], plan.points))
+    population.place(_first(plan.points))
     stage = np.maximum(population.rng.integers(-stages // 2, stages, size), 0)
     points = jax.tree.map(lambda x: x[stage, np.arange(size)], plan.points)
     tuning = tuning_for(population, len(plan.log_weights), points)
-    return replace(plan, tuning=tuning, num_evaluations=population.num_evaluations)
+    return replace(plan, modes=modes, tuning=tuning, num_evaluations=population.num_evaluations)
 
 
 def planned(sampler: Sampler, plan: Plan) -> Sampler:
     fn, edges = getattr(sampler.partition, "fn", None), np.asarray(plan.levels)
     partition = by_energy(edges) if fn is None else by_statistic(fn, edges)
-    return replace(with_regions(sampler, partition, plan.log_weights), tuning=plan.tuning)
+    sampler = with_regions(sampler, partition, plan.log_weights)
+    return replace(sampler, move=_with_jumps(sampler.move, plan.modes), tuning=plan.tuning)
 
 
-def _find_modes(population: Population) -> None:
+def judged(result: Result) -> Result:
+    """No length of run makes up for a search whose pilots disagree."""
+    modes = getattr(result.plan, "modes", None)
+    if modes is None or not modes.warnings:
+        return result
+    result = noted(result, mode_missed_by_pilots=modes.warnings[0].value)
+    return replace(result, converged=result.converged & False)
+
+
+def _with_jumps(move: Move, modes: Modes | None) -> Move:
+    """In a few dimensions the default move's own jumps do as well."""
+    if modes is None or len(modes) < 2 or modes.shares.sum() < 0.3:
+        return move
+    if sum(x[0].size for x in jax.tree.leaves(modes.positions)) <= _FEW_NUMBERS:
+        return move
+    return mix([move, modes.move()], [0.75, 0.25])
+
+
+def _find_modes(population: Population, is_default: bool, budget: float) -> Modes | None:
     """Flatten the target and cool it again. What the starts led to is kept, lest it be lost."""
     population.settle(Aim(), _STEPS)
-    near_starts = population.walkers.position
-    cooled(population, heated(population, _STEPS), _STEPS, of_density=True)
-    both = stacked([near_starts, population.walkers.position])
-    chosen = population.rng.random(population.size) > 0.25
-    population.place(jax.tree.map(lambda x: x[chosen * 1, np.arange(len(chosen))], both))
+    near_starts, hot = population.walkers.position, None
+    if not is_default or real_size(population.take(0)) <= _HEATED_SIZE:
+        plan = cooled(population, heated(population, _STEPS), _STEPS, of_density=True)
+        both, hot = stacked([near_starts, population.walkers.position]), _first(plan.points)
+        chosen = population.rng.random(population.size) > 0.25
+        chosen[:_KEPT_STARTS] = False
+        population.place(jax.tree.map(lambda x: x[chosen * 1, np.arange(len(chosen))], both))
+    # A user's move may keep to a constraint that descents and jumps would leave.
+    modes = surveyed(population, hot, budget) if is_default else None
+    sampler, positions = population.sampler, population.walkers.position
+    if (move := _with_jumps(sampler.move, modes)) is not sampler.move:
+        population.sampler = for_start(
+            replace(sampler, move=move), _first(positions), population.params
+        )
+        population.tuning = [population.tuning, None]
+        population.place(positions)
     for _ in range(3):  # jumps between them set their shares right
         population.renew(Aim(), _STEPS, 2)
+    return modes
+
+
+def _first(stack: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[0], stack)
 
 
 def _log_tails(plan: Plan) -> np.ndarray:

@@ -1,14 +1,17 @@
 """A population that cools, from a prior or from a flattened target."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jssamc.components.moves import Move
 from jssamc.planning.plan import Plan
 from jssamc.planning.population import Aim, Population, stacked
+from jssamc.planning.surveying import surveyed
 from jssamc.support import PyTree
 
 MAX_STAGES = 512
@@ -34,7 +37,7 @@ def cool(
         logdensity_fn: the target, which is first flattened by a power of about 1 / 250. Or the
             log prior, if there is a `log_likelihood`: the powers are then of that, from 0.
         position: the start, or `per_chain(starts)`.
-        move: by default `learned()`.
+        move: by default `learned()`, and then the plan also has the `modes`.
         params: a pytree that every user function takes as its last argument.
         size, steps: the walkers, and the fewest steps that each takes at a power.
     """
@@ -43,7 +46,12 @@ def cool(
     )
     population.settle(Aim(), steps)
     of_density = log_likelihood is None
-    return cooled(population, heated(population, steps) if of_density else 0.0, steps, of_density)
+    plan = cooled(population, heated(population, steps) if of_density else 0.0, steps, of_density)
+    if move is not None:  # it may keep to a constraint that a descent would leave
+        return plan
+    hot = jax.tree.map(lambda x: x[0], plan.points)
+    modes = surveyed(population, hot, population.num_evaluations, of_density)
+    return replace(plan, modes=modes, num_evaluations=population.num_evaluations)
 
 
 def heated(population: Population, steps: int) -> float:

@@ -17,6 +17,7 @@ from jssamc.components.gradients import GRADIENT_COST, has_gradient
 from jssamc.planning.descent import BATCH, descend
 from jssamc.support import PyTree, checked_key, float_type
 
+MAX_PARAMETERS = 500
 IMPOSSIBLE = -1e20  # a log likelihood below this is a stand-in for -inf
 _BATCH, _BUFFER = 64, 2048
 
@@ -163,6 +164,10 @@ class Scorer:
     def __init__(self, model: Model, data: Data) -> None:
         self.model, self.data, self.spent = model, data, 0
         self.size = sum(map(math.prod, model.shapes))
+        if not 1 <= self.size <= MAX_PARAMETERS:
+            raise ValueError(
+                f"a position must hold 1 to {MAX_PARAMETERS} numbers, but holds {self.size:,}."
+            )
         vector = np.zeros(self.size, float_type())
         jax.eval_shape(model.terms, vector, data)  # so that a fault is not taken for no gradient
         self.smooth = has_gradient(model, vector, (data, 1.0))

@@ -114,7 +114,8 @@ class Modes:
             )
             warnings = (Caution(text, "mode_missed_by_chains", missed.sum()), *warnings)
         converged = not warnings and bool(getattr(result, "converged", True))
-        warnings += getattr(result, "warnings", ())
+        codes = {getattr(x, "code", None) for x in warnings}
+        warnings += tuple(x for x in getattr(result, "warnings", ()) if x.code not in codes)
         return ModeWeights(
             self.positions, weights, stderr, (counts > 0).sum(0), converged, warnings
         )

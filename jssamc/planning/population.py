@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jssamc.backends.cpu import Hoisted
 from jssamc.backends.programs import program
-from jssamc.chains import PerChain, as_arrays, refuse_bad_start
+from jssamc.chains import PerChain, as_arrays, for_start, refuse_bad_start
 from jssamc.components.learned import learned
 from jssamc.components.moves import Move
 from jssamc.components.noise import Span, draw
@@ -90,7 +90,8 @@ class Population:
             partition = _Measured(None, function("statistic", statistic), False)  # type: ignore[assignment]
         move = learned() if move is None else move
         self.sampler = assemble("planning", logdensity_fn, partition, move, _Aimed(), 1, self.size)
-        self.num_evaluations = 0
+        self.sampler = for_start(self.sampler, position, params)
+        move, self.num_evaluations = self.sampler.move, 0
         self.tuning: PyTree = None
         self.place(self._spread(position))
         self.num_evaluations += move._calibration_cost(self._example())

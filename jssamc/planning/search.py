@@ -11,7 +11,7 @@ from jssamc.planning.normals import Normal
 
 MOST_MODES = 32
 MATERIAL = 0.005  # the share of the mass from which every pilot should find a mode
-_SCREENED = 256, 8192, 16_384, 49_152, 147_456  # by each pilot, in each round
+_SCREENED = 256, 65_536, 65_536, 131_072, 262_144  # at most, by each pilot in each round
 _CHUNK = 8192
 _POOR = 1.0  # a misfit
 
@@ -59,7 +59,11 @@ class Search:
 
     def run_round(self) -> None:
         before = self.scorer.spent
-        count = min(_SCREENED[self.rounds], (self.budget - self.spent) / (8 * self.pilots))
+        # With many parameters or modes, screening is dear and its odds are long.
+        work = max(self.scorer.size**2 * len(self.modes) / 2000, 4 * (self.scorer.size < 5), 1)
+        count = min(
+            max(_SCREENED[self.rounds] / work, 256), (self.budget - self.spent) / (8 * self.pilots)
+        )
         starts = [self._starts(pilot, max(int(count) // BATCH, 1)) for pilot in range(self.pilots)]
         self.spent += self.scorer.spent - before
         self.rounds += 1
@@ -73,14 +77,16 @@ class Search:
         """
         rng, centre, size = self.rng, self.span.mean, self.scorer.size
         own = [mode for mode in self.modes if pilot in mode.finders]
-        shrinks = np.minimum(np.linspace(0.1, 1.5, BATCH), 1)[:, None]
+        shrinks = np.minimum(np.geomspace(0.12, 1.5, BATCH), 1)[:, None]
+        # A narrow mode's basin lies on its far side, as seen from a wide one.
+        away = (centre - own[0].top) * (shrinks < 0.8) if own else 0
         best, starts = np.full(BATCH, -np.inf), self.pool[rng.integers(len(self.pool), size=BATCH)]
         for begin in range(0, depth, _CHUNK // BATCH):
             shape = min(depth - begin, _CHUNK // BATCH), BATCH
             points = self.pool[rng.integers(len(self.pool), size=shape)]
             fresh = points[:, ::2]  # the pool alone has too few directions
             fresh[:] = centre + self.scale * rng.standard_normal(fresh.shape, np.float32)
-            points = centre + shrinks * (points - centre)
+            points = centre + shrinks * (points - centre) + rng.uniform(0, 0.7, (*shape, 1)) * away
             surprise = self.scorer.heights(points.reshape(-1, size))
             if own:
                 flat = points.reshape(-1, size)

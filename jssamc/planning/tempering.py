@@ -18,7 +18,6 @@ from jssamc.planning.normal_ladder import normal_ladder
 from jssamc.planning.search import Mode, Search
 from jssamc.support import PyTree, function, whole_number
 
-MAX_PARAMETERS = 500
 _WALKERS, _FEWEST_WALKERS = 4096, 256
 _CROWDED_SIZE = 32  # beyond it walkers are dear, and normals are tried first
 _MOST_SETTLINGS = 60
@@ -49,10 +48,6 @@ def temper(
     """
     functions = function("log_prior", log_prior), function("log_likelihood", log_likelihood)
     model, start = flat_model(*functions, position)
-    if not 1 <= len(start) <= MAX_PARAMETERS:
-        raise ValueError(
-            f"position must hold 1 to {MAX_PARAMETERS} numbers, but holds {len(start):,}."
-        )
     budget = (
         math.inf if max_evaluations is None else whole_number("max_evaluations", max_evaluations)
     )
@@ -174,7 +169,8 @@ class _Cooling:
     def _settled(self, offer: Callable[[float], None]) -> Rung:
         """No guide matters more than the posterior's, and walkers are slow to fill a funnel."""
         crowd = self.crowd
-        rung, history = crowd.rung(1.0), []
+        rung = crowd.rung(1.0)
+        history: list[list[float]] = []
         while len(history) < _MOST_SETTLINGS and self.scorer.spent < 0.7 * self.budget:
             # The highest few get a component of their own, which reaches on into a funnel's neck.
             higher = np.argsort(np.argsort(-crowd.likelihood)) / crowd.count

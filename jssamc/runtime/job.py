@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jssamc.chains import DEFAULT_CHAINS, Engine, PerChain, begin, count_and_example
+from jssamc.chains import DEFAULT_CHAINS, Engine, PerChain, begin, count_and_example, for_start
+from jssamc.core import suiting
 from jssamc.core.layout import Layout, one_position
 from jssamc.core.sampler import AUTO, Sampler
 from jssamc.core.state import State, num_chains_in
@@ -51,6 +52,11 @@ class Job:
 
     def first_place(self, goal: Goal, stored: Stored | None) -> Place:
         goes_on, layout = isinstance(self.start, State), stored.layout if stored else None
+        if stored is None:
+            self.sampler = for_start(self.sampler, self.start, self.params)
+        else:
+            example = count_and_example(self.start, self.num_chains)[1]
+            self.sampler = suiting.as_stored(self.sampler, example, stored.arrays)
         if layout and self.sampler.walkers not in (AUTO, layout.walkers):
             layout = None
         spent = 0 if self.plan is None or goes_on else self.plan.num_evaluations

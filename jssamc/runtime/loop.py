@@ -117,7 +117,8 @@ def run(
         with Driver(workers, team, file, bar, goal.is_out_of_time) as driver:
             driver.start_at(place, job.cap(goal, place))
             result = _until(goal, job, driver, on_interrupt == "return" and team.alone)
-    if goal.tolerance is None or goal.is_met(result):
+    is_met, result = goal.is_met(result), automatic.judged(result)
+    if goal.tolerance is None or is_met:
         return result
     if error is None:  # whoever defines the error also reports it
         _warn(

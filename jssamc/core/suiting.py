@@ -1,0 +1,40 @@
+"""The form that a sampler's move takes for its target, which is known only with a start."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import jax
+
+from jssamc.components.gradients import has_gradient
+from jssamc.core.layout import one_position
+from jssamc.core.sampler import Sampler
+from jssamc.core.start import prepared
+from jssamc.core.state import State
+from jssamc.core.target import user_args
+from jssamc.support import PyTree
+
+
+def suited(sampler: Sampler, example: PyTree, params: PyTree) -> Sampler:
+    """For a new run from positions like `example`."""
+    example = jax.eval_shape(lambda x: prepared(sampler, x), example)
+
+    def is_smooth() -> bool:
+        own = sampler.rule._arguments(sampler.rule.start(sampler.partition.num_regions))
+        return has_gradient(lambda x: sampler.logdensity_fn(x, *own, *user_args(params)), example)
+
+    return replace(sampler, move=sampler.move._suited(example, is_smooth, True))
+
+
+def as_stored(sampler: Sampler, example: PyTree, leaves: Iterable[str]) -> Sampler:
+    """For a run that goes on in the form that it had. `leaves` are the paths of its state's."""
+    glide = [name for name in leaves if ".glide." in name]
+    if not glide:
+        return sampler
+    example = jax.eval_shape(lambda x: prepared(sampler, x), example)
+    smooth = not any(name.endswith(".centre") for name in glide)
+    return replace(sampler, move=sampler.move._suited(example, lambda: smooth, True))
+
+
+def as_in(sampler: Sampler, state: State) -> Sampler:
+    paths = (jax.tree_util.keystr(x) for x, _ in jax.tree.leaves_with_path(state.chains.tuning))
+    return as_stored(sampler, one_position(state), paths)
