@@ -1,6 +1,6 @@
-"""UScrime beside enumeration, and simulated regressions with 200 predictors.
+"""UScrime beside enumeration, and simulated regressions.
 
-python -m experiments.variable_selection uscrime.csv [--seeds 1] [--rows 300]
+python -m experiments.variable_selection uscrime.csv [--seeds 1] [--sizes 300x200]
 The file is UScrime of the R package MASS, with a header and the response last.
 """
 
@@ -14,12 +14,12 @@ import numpy as np
 
 from jssamc.problems import variable_selection
 
-PREDICTORS, SIGNALS = 200, np.arange(0, 200, 25)
+SIGNALS = np.arange(0, 200, 25)
 
 
-def timed_fit(seed: int, x: np.ndarray, y: np.ndarray) -> tuple[Any, str]:
+def timed_fit(seed: int, x: np.ndarray, y: np.ndarray, prior: str = "models") -> tuple[Any, str]:
     began = time.process_time()
-    found = variable_selection.fit(jax.random.key(seed), x, y)
+    found = variable_selection.fit(jax.random.key(seed), x, y, prior=prior)
     return found, f"{time.process_time() - began:.0f} CPU s, converged {found.converged}"
 
 
@@ -37,15 +37,15 @@ def crime(path: Path, seed: int) -> None:
     )
 
 
-def simulated(rows: int, seed: int) -> None:
+def simulated(rows: int, columns: int, prior: str, seed: int) -> None:
     """Neighbouring columns have a correlation of 0.5; eight have a slope of 1."""
     rng = np.random.default_rng(seed)
-    x = rng.normal(size=(rows, PREDICTORS))
-    for j in range(1, PREDICTORS):
+    x = rng.normal(size=(rows, columns))
+    for j in range(1, columns):
         x[:, j] = 0.5 * x[:, j - 1] + 0.75**0.5 * x[:, j]
-    found, cost = timed_fit(seed, x, x[:, SIGNALS].sum(1) + rng.normal(size=rows))
+    found, cost = timed_fit(seed, x, x[:, SIGNALS].sum(1) + rng.normal(size=rows), prior)
     print(
-        f"{rows} x {PREDICTORS}: true columns have inclusion from "
+        f"{rows} x {columns}: true columns have inclusion from "
         f"{found.inclusion[SIGNALS].min():.3f}, "
         f"standard errors are up to {found.inclusion_stderr.max():.4f}, {cost}",
         *found.warnings,
@@ -57,12 +57,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--rows", type=int, nargs="*", default=[300])
+    parser.add_argument("--sizes", nargs="*", default=["300x200", "500x1000"])
     options = parser.parse_args()
     for seed in range(options.seeds):
         crime(options.data, seed)
-        for rows in options.rows:
-            simulated(rows, seed)
+        for size in options.sizes:
+            rows, columns = map(int, size.split("x"))
+            simulated(rows, columns, "models" if rows > columns else "sizes", seed)
 
 
 if __name__ == "__main__":

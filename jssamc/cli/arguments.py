@@ -102,6 +102,12 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     add("--t0", type=float, help="the gain of ssamc, msamc and samc (default: from a pilot)")
     add("--chains", metavar="N", type=_whole(1, 4096), default=16, help="(default: 16)")
     add("--steps", metavar="N", type=_whole(1), help="for each chain (default: as needed)")
+    add(
+        "--backend",
+        choices=["auto", "reference", "cpu", "gpu"],
+        default="auto",
+        help="(default: auto)",
+    )
     add("--seed", metavar="S", type=_whole(0, 2**32 - 1), default=0, help="(default: 0)")
     add = command.add_argument_group("output").add_argument
     add("--plot", metavar="OUT", help="draw the answer to a PNG, PDF or SVG file")

@@ -74,6 +74,7 @@ def _fit(args: Namespace, series: np.ndarray, **model: Any) -> Fit:
         series,
         num_chains=args.chains,
         num_steps=args.steps,
+        backend=args.backend,
         progress=sys.stderr.isatty(),
         devices=jax.local_devices()[: args.chains],
         **{name: value for name, value in options.items() if value is not None},

@@ -147,36 +147,6 @@ class Runner:
         file = self._options.pop("checkpoint", None)  # it holds one run
         return self.run(sampler, start, steps, checkpoint=file, on_interrupt="return", **options)
 
-    def until(
-        self,
-        run: Callable[[float], jssamc.Result],
-        excess: Callable[[jssamc.Result], float],
-        first: float,
-        most: float,
-    ) -> jssamc.Result:
-        """Repeat `run(steps)`, ever longer, until it converges with an `excess` of at most 1.
-
-        `excess` is the standard error over the tolerance. Each run is a new one, as a run that
-        was too short also had too short a warm-up.
-        """
-        steps = self.num_steps or min(first, most)
-        while True:
-            result = run(steps)
-            ratio = float(np.nan_to_num(excess(result), nan=2.0, posinf=2.0))
-            done = result.converged and ratio <= 1
-            if done or self.num_steps or self.num_chains == 1 or steps > most / 1.5:
-                return result
-            factor = np.clip(1.5 * ratio**2, 2 if result.converged else 4, 16)
-            steps = min(steps * factor, most)
-
-    def shortfall(self, what: str, error: float, tolerance: float) -> tuple[str, ...]:
-        if self.num_steps or not error > tolerance:
-            return ()
-        return (
-            f"The standard error of {what} is {error:.2g}, above the tolerance of {tolerance:g}, "
-            "after the longest run that is made unasked. Give num_steps for a longer one.",
-        )
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Answer:
@@ -225,14 +195,3 @@ def verdict(
         "result": result,
         "num_evaluations": spent or result.num_evaluations,
     }
-
-
-def left_out_means(by_chain: np.ndarray) -> np.ndarray:
-    """The mean over the first axis, without each chain in turn."""
-    return (by_chain.sum(0) - by_chain) / max(len(by_chain) - 1, 1)
-
-
-def jackknife(left_out: np.ndarray) -> np.ndarray:
-    """The standard error from estimates that each leave out one chain; NaN for one chain."""
-    count = len(left_out)
-    return np.sqrt((count - 1) * left_out.var(0)) if count > 1 else left_out[0] * np.nan

@@ -14,6 +14,7 @@ from .regression import Regression, regression
 
 MAX_MODEL_SIZE = 200
 _EDGE_MASS = 1e-4  # with more than this at the largest size sampled, the range is widened
+_WIDE = 256  # columns; with more, sizes that hold no mass are too dear to sample
 _MOST_WORK = 3e8  # in microseconds, roughly
 
 
@@ -58,7 +59,7 @@ def fit(
             f"the posterior reaches models of {needed} columns, and the limit is {limit}. Use a "
             "sparser prior, such as prior='sizes' or prior=0.02, or give max_size."
         )
-    capacity = max(rounded_up(needed + 1, 8), pilot.ALL_SIZES_UP_TO)
+    capacity = max(rounded_up(needed + 1, 8), pilot.ALL_SIZES_UP_TO if data.p <= _WIDE else 0)
     while True:
         search = _Search(runner, data, path, bounds, min(capacity, limit))
         result = search.sample(tolerance)
@@ -97,7 +98,8 @@ class _Search:
         return runner.solve(**call, error=error, tolerance=tolerance, first=first, most=most)
 
     def is_cut_short(self, result: jssamc.Result) -> bool:
-        return self.capacity < self.data.max_size and bool(result.probs[-1] > _EDGE_MASS)
+        most = _EDGE_MASS * (1 if self.data.p <= _WIDE else 10)
+        return self.capacity < self.data.max_size and bool(result.probs[-1] > most)
 
     def _call(self, inclusion: np.ndarray, guess: np.ndarray, size_probs: Any) -> dict[str, Any]:
         sampler = jssamc.adaptive(

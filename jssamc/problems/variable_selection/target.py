@@ -1,5 +1,6 @@
 """The posterior over models as a target, and the moves between models."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,12 +56,20 @@ def indicators(included: Array, params: Params) -> Array:
     return included
 
 
+def _running_total(values: Array) -> Array:
+    """As two small matrix products, which XLA does many times faster than `cumsum`."""
+    side = math.isqrt(len(values) - 1) + 1
+    table = jnp.pad(values.astype(float), (0, side * side - len(values))).reshape(side, side)
+    rows = table @ np.tri(side).T
+    return (rows + (np.tri(side, k=-1) @ rows[:, -1])[:, None]).ravel()[: len(values)]
+
+
 def logdensity(included: Array, params: Params) -> Array:
     """Each model is solved afresh, so nothing drifts."""
-    capacity, ranks = len(params.by_size) - 1, jnp.cumsum(included, dtype=jnp.int32)
+    capacity, ranks = len(params.by_size) - 1, _running_total(included).astype(jnp.int32)
     slots, size = jnp.arange(capacity + 1, dtype=jnp.int32), ranks[-1]
     # The model's columns; then rows of the identity; then y, whose row saves one solve.
-    members = jnp.sum(ranks <= slots[:, None], 1, dtype=jnp.int32)
+    members = jnp.searchsorted(ranks, slots, "right", method="scan_unrolled")
     used = (slots < size) | (slots == capacity)
     gram = at(params.gram.ravel(), members[:, None] * len(params.gram) + members)
     # A few roundings on the diagonal keep the factor finite for columns that are nearly dependent.
@@ -78,7 +87,7 @@ def logdensity(included: Array, params: Params) -> Array:
 
 
 def _drawn(weights: Array, uniform: Array) -> Array:
-    totals = jnp.cumsum(weights)
+    totals = _running_total(weights)
     return jnp.sum(totals[:-1] <= uniform * totals[-1], dtype=jnp.int32)
 
 
