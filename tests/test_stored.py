@@ -5,7 +5,7 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from exact import assert_close
+from exact import assert_matches
 
 import jssamc
 from tests.data.long_run import HERE, same_bits
@@ -36,4 +36,4 @@ def test_a_stored_run_opens_whole_and_goes_on_to_the_exact_answer(stem, tmp_path
     went_on = call(name, position=stored, num_steps=160_000)
     assert resumed.num_steps == went_on.num_steps == steps + 160_000
     assert same_bits(resumed.chain_log_probs, went_on.chain_log_probs)
-    assert_close(resumed.log_probs, resumed.log_probs_stderr, exact, 0.1, chains=4)
+    assert_matches(resumed, np.exp(exact), 0.1)

@@ -112,17 +112,17 @@ class Runner:
     def key(self) -> jax.Array:
         return jax.random.key(self.rng.integers(2**31))
 
-    def run(self, sampler: jssamc.Sampler, start: Any, steps: float, **options: Any) -> Any:
-        """A pilot, which keeps no checkpoint."""
+    def run(
+        self, sampler: jssamc.Sampler, start: Any, steps: float, share: float = 0.25, **options: Any
+    ) -> Any:
+        """A pilot, which keeps no checkpoint, and takes at most a `share` of what is left."""
         options = self._options | {"checkpoint": None} | options
         if self.budget < math.inf:
-            options["max_evaluations"] = max(self.budget - self.spent, 1)
+            options["max_evaluations"] = max(int(share * (self.budget - self.spent)), 1)
         if self._end is not None:
-            options["max_seconds"] = max(self._end - time.monotonic(), 1e-3)
-        steps, chains = math.ceil(steps), self.num_chains
-        result = jssamc.run(
-            self.key(), sampler, start, num_chains=chains, num_steps=steps, **options
-        )
+            options["max_seconds"] = max(share * (self._end - time.monotonic()), 1e-3)
+        options |= {"num_chains": self.num_chains, "num_steps": math.ceil(steps)}
+        result = jssamc.run(self.key(), sampler, start, **options)
         self.spent += result.num_evaluations
         return result
 
@@ -145,7 +145,7 @@ class Runner:
             options |= {"error": error, "tolerance": tolerance, "min_steps": math.ceil(first)}
         steps = self.num_steps or (most if self.num_chains > 1 else min(first, most))
         file = self._options.pop("checkpoint", None)  # it holds one run
-        return self.run(sampler, start, steps, checkpoint=file, on_interrupt="return", **options)
+        return self.run(sampler, start, steps, 1, checkpoint=file, on_interrupt="return", **options)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -159,7 +159,7 @@ def _until(goal: stopping.Goal, job: Job, driver: Driver, keeps_partial: bool) -
                     driver.start_at(place, job.cap(goal, place))
                     given_up, looked = result, -1
     except KeyboardInterrupt:
-        if not keeps_partial:
+        if not keeps_partial or (given_up is None and not driver.place.steps):
             raise
         result, why = job.result(driver), {"interrupted": 1}
     if given_up is not None and given_up.num_steps > result.num_steps:

@@ -29,7 +29,7 @@ def _result_from_1(header: Header, arrays: Arrays) -> None:
     if "visits" in fields:  # only the steps were counted then
         cost = {"fixed": 0, "per_step": len(arrays["result.visits"]), "per_round": 0}
         cost = {"class": "jssamc:Cost", "fields": cost | {"round_steps": 1}, "tuple": True}  # type: ignore[dict-item]
-        fields |= {"plan": None, "backend": "cpu", "_cost": cost}
+        fields["_cost"] = cost
 
 
 def _checkpoint_from_1(header: Header, arrays: Arrays) -> None:

@@ -95,6 +95,11 @@ class Decoder:
     def _record(self, name: str, entry: dict[str, Any]) -> Any:
         values = {field: self.decoded(x) for field, x in entry["fields"].items()}
         cls = type(self._examples[name]) if name in self._examples else _imported(name)
+        if isinstance(cls, type) and dataclasses.is_dataclass(cls):  # fields added since
+            own = dataclasses.fields(cls)
+            values = {
+                x.name: x.default for x in own if x.default is not dataclasses.MISSING
+            } | values
         if set(_fields(cls) or ()) != set(values) or cls is None:
             if _is_ours(name):
                 raise archive.Refusal(

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import stats
 
 import jssamc
+from jssamc.problems import changepoint, ising
 
 EDGES, COINS = np.arange(1.0, 7.0), 6
 NORMAL = np.log(-np.diff(np.exp(-np.r_[0, EDGES, np.inf])))  # the energy is exponential
@@ -43,6 +44,14 @@ PLANE = normal, jssamc.by_energy(EDGES)
 WALK = jssamc.random_walk(1.5)
 TOSSES = coins, jssamc.by_index(jnp.sum, COINS + 1), jssamc.local(flip, uniforms=1)
 ADAPTIVE = jssamc.adaptive(*PLANE, warmup_steps=4000)
+SERIES = np.sin(np.arange(40.0) ** 2) + (np.arange(40) >= 20)
+SEGMENTS, SPINS = changepoint.model(SERIES, kmax=2), ising.model(2)
+
+
+def of_problem(model, exact, **options):
+    sampler = jssamc.msamc(model.logdensity_fn, model.partition, model.move, t0=20)
+    return sampler, model.start, 2000, options, exact
+
 
 # The sampler, its start, the steps stored, its other options, and the exact log probabilities.
 RUNS = {
@@ -52,6 +61,10 @@ RUNS = {
     "warming": (ADAPTIVE, np.zeros(2), 1240, {"observe": square}, NORMAL),
     "adaptive": (ADAPTIVE, np.zeros(2), 6000, {"observe": square}, NORMAL),
     "walkers": (jssamc.adaptive(*TOSSES, walkers=32), np.zeros(COINS, int), 48_000, {}, BINOMIAL),
+    "segments": of_problem(
+        SEGMENTS, np.log(changepoint.exact(SERIES, kmax=2).probs), params=SEGMENTS.params
+    ),
+    "spins": of_problem(SPINS, np.array([np.log(1 / 7), -np.inf, np.log(6 / 7)])),
 }
 
 

@@ -40,7 +40,6 @@ class Params:
     """
 
     prefix_sums: tuple[tuple[Any, ...], ...]
-    start_sums: tuple[tuple[Any, ...], ...]  # empty if they are the prefix sums
     by_length: tuple[Any, ...]
     log_prior: Any
     rate: Any
@@ -53,6 +52,7 @@ class Params:
     usual_k: Any
     min_length: Any
     score: Score = field(metadata={"static": True})
+    start_sums: tuple[tuple[Any, ...], ...] = ()  # empty if they are the prefix sums
 
 
 def padded_size(size: int, least: int) -> int:

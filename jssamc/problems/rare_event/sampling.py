@@ -105,7 +105,7 @@ def probability(
 
     if plan.is_rough:
         trial = max(_TRIAL * planned // runner.num_chains, 20)
-        plan = plan.after(runner.run(plan.sampler, starts(), trial, **settings))
+        plan = plan.after(runner.run(plan.sampler, starts(), trial, 1, **settings))
     most = (runner.budget - runner.spent) // runner.num_chains
     runner.num_steps = None if tolerance and plan.reached else min(most, planned // num_chains)
     result = runner.solve(
