@@ -110,7 +110,10 @@ def design(seed: int) -> None:
             used + answer.num_evaluations,
         )
     exact = stats.norm.sf((np.log(2) + log_area) / np.sqrt(0.1**2 + 20 * 0.08**2))
-    print(f"area {np.exp(log_area):.4f} fails with exactly p = {exact:.4g}; {used:,} evaluations")
+    print(
+        f"area {np.exp(log_area):.4f} fails with exactly p = {exact:.4g}; {used:,} evaluations",
+        flush=True,
+    )
 
 
 def _overload(x: jax.Array, log_area: jax.Array) -> jax.Array:

@@ -34,6 +34,7 @@ _CLIMBING, _SCOUTING, _FITTING = 0.2, 0.2, 0.18
 _STEPS, _SPACING, _WIDEST_SPACING = 5, 1.1, 2.2  # a climber's at a level; a region's in log p
 _TRUSTED = 15  # effective draws from the event
 _IN_THE_BULK = 0.15, 0.5  # minus the log tails of two more edges, for the curve's sake
+_MOST_BATCHES = 4000  # that those shares are of, which bounds the memory
 _FINE_FROM = 50_000  # evaluations
 _KAPPA = 10  # steps between stored draws, at least
 _SHADOW = 0.8
@@ -105,10 +106,19 @@ def approach(
     widest: float,
     limit: int,
 ) -> Approach:
-    """It takes about a quarter of `budget` as a rule, and at most 0.7 of `limit`."""
+    """Plan a run for P(score >= threshold), on `size` standard normal inputs.
+
+    Args:
+        key: a JAX random key.
+        meter: it holds the score, and counts its evaluations.
+        gradient_fn: the score's gradient, if it has one.
+        budget: the evaluations to plan for, of which this takes about a quarter.
+        widest: how many times the scouts may widen the inputs.
+        limit: the evaluations that are allowed. A climb that is slow to arrive takes more of them.
+    """
     batch, kind = meter.batch, float_type()
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
-    most = budget / batch
+    most = min(budget / batch, _MOST_BATCHES)
     scouts = scout(rng, meter.scores, threshold, (batch, size), widest, int(_SCOUTING * most), kind)
     found = len(scouts.ends) > 0
     allowed = (_CLIMBING + _SCOUTING) * budget - meter.num_evaluations

@@ -13,7 +13,8 @@ import numpy as np
 Scores = Callable[[np.ndarray], np.ndarray]
 _WIDENING, _COMMON = 1.45, 0.15
 _ACCEPTANCE, _NARROWING = 0.28, 0.6
-_ARRIVED, _SETTLING = 0.8, 8
+_ARRIVED, _SETTLING = 0.8, 8  # the share of scouts that must arrive, and the steps after that
+_REMEMBERED = 40  # steps
 
 
 class Scouts(NamedTuple):
@@ -60,6 +61,7 @@ def scout(
         inside = values[-1] >= threshold
         x, spreads = np.where(inside[:, None], new, x), np.where(inside, narrower, spreads)
         steps = np.minimum(steps * np.exp(0.25 * (inside.astype(dtype) - _ACCEPTANCE)), 1)
+        del tried[:-_REMEMBERED], values[:-_REMEMBERED]
         paths.append(new[inside])
         owners.append(np.flatnonzero(inside))
         late += spreads - 1
@@ -74,6 +76,6 @@ def scout(
         x[order] * spreads[order, None],
         np.concatenate(paths)[owner >= 0],
         owner[owner >= 0],
-        np.concatenate(tried[-40:]),
-        np.concatenate(values[-40:]),
+        np.concatenate(tried),
+        np.concatenate(values),
     )
