@@ -20,10 +20,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jssamc
 from experiments.accuracy import mixture_errors
-from jssamc.problems import changepoint, evidence, ising, mixture, permutation, variable_selection
+from jssamc.problems import (
+    changepoint,
+    evidence,
+    ising,
+    mixture,
+    permutation,
+    rare_event,
+    variable_selection,
+)
 
 KEY = jax.random.key(0)
 
@@ -143,11 +152,13 @@ def problems(data: Path | None) -> Iterator[tuple[str, ...]]:
     found, exact = evidence.fit(KEY, *model, 0.0, **options), evidence.exact(*model, -16.0, 16.0)
     rows["evidence"] = found, (found.log_z - getattr(exact, "log_z", exact)) / found.stderr
     found, exact = ising.density_of_states(KEY, 6, **options), ising.exact(6)
-    rows["Ising"] = found, ((found.log_g - exact.log_g) / (found.stderr + 1e-6))
+    rows["lattice"] = found, ((found.log_g - exact.log_g) / (found.stderr + 1e-6))
     found, exact = permutation.p_value(KEY, *counts, **options), permutation.exact(*counts)
     rows["permutation"] = found, (found.p - exact.p) / found.stderr
     found, exact = variable_selection.fit(KEY, x, y, **options), variable_selection.exact(x, y)
     rows["variable selection"] = found, (found.size_probs - exact.size_probs) / found.size_stderr
+    found = rare_event.probability(KEY, jnp.sum, 20.0, size=16, max_evaluations=1e5, **options)
+    rows["rare event"] = found, (found.p - stats.norm.sf(5)) / found.stderr
     for name, (answer, errors) in rows.items():
         yield f"{name} against the exact answer", _verdict(answer, errors), "", ""
 

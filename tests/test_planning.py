@@ -48,6 +48,8 @@ def test_a_planned_run_goes_on_from_its_checkpoint_or_its_saved_result(tmp_path)
     assert went_on.num_steps == 70_000 and same_bits(resumed.visits, went_on.visits)
     with pytest.raises(ValueError, match="no plan"):
         planned(start=first.state)
+    with pytest.raises(ValueError, match="planning needs more than the 5,000"):
+        planned(max_evaluations=10_000)
 
 
 def test_a_statistic_and_a_threshold_are_enough_for_a_discrete_tail():

@@ -39,14 +39,20 @@ def needs_plan(sampler: Any) -> bool:
 
 
 def plan_for(
-    key: Array, sampler: Sampler, position: PyTree, params: PyTree, evaluations: float
+    key: Array,
+    sampler: Sampler,
+    position: PyTree,
+    params: PyTree,
+    evaluations: float,
+    budget: float,
 ) -> Plan:
-    """For a run of about so many `evaluations` in all."""
+    """For a run of about so many `evaluations` in all. It takes at most half of the `budget`."""
     wish = sampler.partition
     assert isinstance(wish, Unplanned)
     size = 512 if _SHARE * evaluations >= 512 * _STEPS_IN_ALL else 128
     keys = jax.random.split(jax.random.fold_in(key, 2**31))
     options: dict[str, Any] = {"move": sampler.move, "params": params, "size": size}
+    options["allowance"] = budget / 2
     population = Population(keys[0], sampler.logdensity_fn, position, statistic=wish.fn, **options)
     modes = _find_modes(population, isinstance(sampler.move, Learned), _SEARCH_SHARE * evaluations)
     bulk = population.values

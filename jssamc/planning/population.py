@@ -69,7 +69,8 @@ def _value(site: Site | Walker) -> Array:
 class Population:
     """`size` walkers, from one start or from those of `per_chain`. It runs on the host.
 
-    Each has a value: its `statistic`, or without one its energy.
+    Each has a value: its `statistic`, or without one its energy. It refuses a move that would take
+    it past its `allowance` of evaluations.
     """
 
     def __init__(
@@ -82,10 +83,11 @@ class Population:
         move: Move | None = None,
         params: PyTree = None,
         size: int = 512,
+        allowance: float = np.inf,
     ):
         self.rng = np.random.default_rng(np.asarray(jax.random.bits(checked_key(key), (4,))))
         self.size, self.params = whole_number("size", size, 4), params
-        partition = Whole()
+        self._allowance, partition = allowance, Whole()
         if statistic is not None:
             partition = _Measured(None, function("statistic", statistic), False)  # type: ignore[assignment]
         move = learned() if move is None else move
@@ -126,6 +128,11 @@ class Population:
 
     def move(self, aim: Aim, steps: int) -> float:
         """Take `steps` steps, tuning the move after each. Returns the share that was accepted."""
+        if self.num_evaluations + steps * self.step_cost > self._allowance:
+            raise ValueError(
+                f"planning needs more than the {self._allowance:,.0f} evaluations that it may take. "
+                "Raise max_evaluations, or give the sampler a partition."
+            )
         kind = _value(self.walkers).dtype
         floor = aim.floor if kind.kind == "f" else np.ceil(max(aim.floor, np.iinfo(kind).min))
         power, tilt = np.array(aim[:2], self.walkers.logdensity.dtype)

@@ -46,7 +46,9 @@ class Job:
             chains = DEFAULT_CHAINS if self.num_chains is None else self.num_chains
             self.num_chains = whole_number("num_chains", chains)
             size = min(goal.num_steps * self.num_chains, goal.max_evaluations)
-            self.plan = automatic.plan_for(key, self.sampler, self.start, self.params, size)
+            self.plan = automatic.plan_for(
+                key, self.sampler, self.start, self.params, size, goal.max_evaluations
+            )
             self.start = self.plan.starts(self.num_chains, automatic.STARTS_PER_CHAIN)
         self.sampler = automatic.planned(self.sampler, self.plan)
 
