@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXTRAS ?= test,dev,arviz,blackjax,numpyro
+EXTRAS ?= test,dev,docs,arviz,blackjax,numpyro
 
-.PHONY: demo test examples quick lint benchmark
+.PHONY: demo test examples quick lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jssamc demo --plot demo.png
@@ -22,6 +22,9 @@ lint: $(VENV)/.extras
 	$(BIN)/ruff format --check jssamc tests experiments
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.extras
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
 benchmark: $(VENV)/.extras
 	$(BIN)/python -m experiments.benchmark

@@ -130,7 +130,7 @@ class Population:
         """Take `steps` steps, tuning the move after each. Returns the share that was accepted."""
         if self.num_evaluations + steps * self.step_cost > self._allowance:
             raise ValueError(
-                f"planning needs more than the {self._allowance:,.0f} evaluations that it may take. "
+                f"planning needs more than the {self._allowance:,.0f} evaluations that it has. "
                 "Raise max_evaluations, or give the sampler a partition."
             )
         kind = _value(self.walkers).dtype
