@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jssamc
+from jssamc.components.smoothers import smoothed_visits
 
 SIZE = 12
 BANDWIDTHS = [0.0, 0.2, 0.4, 0.7, 1.01, 1.5, 2.5, 6.0, 100.0]
@@ -199,3 +200,13 @@ def test_a_smoother_of_the_wrong_shape_is_refused():
 def test_bad_settings_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
+def test_summing_over_the_visits_gives_the_same_smoothing(kernel):
+    smoother, cells = jssamc.nadaraya_watson(kernel), np.array([0, 0, 7, 150, 299, 298])
+    frequencies = np.bincount(cells, minlength=300) / len(cells)
+    sparse = jax.jit(lambda width: smoothed_visits(smoother.kernel, jnp.asarray(cells), 300, width))
+    dense = jax.jit(lambda width: smoother(frequencies, width))
+    for width in (0.0, 0.9, 17.3, 500.0):
+        np.testing.assert_allclose(sparse(width), dense(width), rtol=1e-4, atol=1e-8)

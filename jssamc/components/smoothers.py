@@ -88,6 +88,19 @@ class KernelSmoother:
         return mass / total
 
 
+def smoothed_visits(kernel: Kernel, cells: Array, size: int, bandwidth: Array) -> Array:
+    """(7) for a block that visited `cells` of a row, at a cost that is free of the bandwidth."""
+
+    def weight(offset: Array) -> Array:
+        return kernel(offset.astype(float) / jnp.maximum(bandwidth, 1e-6))
+
+    index = jnp.arange(size)
+    running = weight(index)  # summed by doubling, which fuses where `cumsum` would not
+    for power in range((size - 1).bit_length()):
+        running += jnp.pad(running, (1 << power, 0))[:size]
+    return jnp.mean(weight(index - cells[:, None]), 0) / (running + running[::-1] - 1)
+
+
 @record
 class UserSmoother:
     """A smoother that is not a pytree, and so part of the compiled program."""

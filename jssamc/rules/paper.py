@@ -8,10 +8,13 @@ from jax import Array
 
 from jssamc.components.gains import Bandwidth, PaperGain
 from jssamc.components.partitions import Partition, Reordered
+from jssamc.components.smoothers import KernelSmoother, smoothed_visits
 from jssamc.core.rule import Block, Rule, Scene, Site, Step
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
 from jssamc.support import PyTree, add_at, look_up, record, when
+
+_MANY_REGIONS = 200  # beyond it, a sum over the visits beats one over each window
 
 
 class PaperWeights(NamedTuple):
@@ -34,11 +37,17 @@ class Smoothing:
     def reaches(self, cells: Array) -> Array:
         return jnp.max(cells) * self.smoother.cutoff > 1
 
-    def __call__(self, frequencies: Array, cells: Array, partition: Partition) -> Array:
-        ordered = frequencies
+    def __call__(
+        self, visits: Array, frequencies: Array, cells: Array, partition: Partition
+    ) -> Array:
         if isinstance(partition, Reordered):
-            ordered = look_up(frequencies, partition.order)
-        smooth = self.smoother(ordered.reshape(partition.shape), cells)
+            visits = look_up(partition.rank, visits)
+            frequencies = look_up(frequencies, partition.order)
+        few_visits = partition.shape[0] > max(_MANY_REGIONS, 4 * len(visits))
+        if few_visits and len(partition.shape) == 1 and type(self.smoother) is KernelSmoother:
+            smooth = smoothed_visits(self.smoother.kernel, visits, len(frequencies), cells[0])
+        else:
+            smooth = self.smoother(frequencies.reshape(partition.shape), cells)
         if jnp.shape(smooth) != partition.shape:
             raise ValueError(
                 f"the smoother must return the shape it was given, {partition.shape}, but "
@@ -95,7 +104,7 @@ class PaperRule(Rule):
             widths = jnp.stack([smoothing.bandwidth(gain_before, x) for x in block.notes])
             cells, zeros = smoothing.cells(widths, partition), jnp.zeros(partition.num_regions)
             frequencies = add_at(zeros, block.regions, 1 / clock.block_steps)
-            change = smoothing(frequencies, cells, partition) - frequencies
+            change = smoothing(block.regions, frequencies, cells, partition) - frequencies
             applies = smoothing.reaches(cells)  # never at h = 0, where (7) is 0 / 0
             theta = weights.theta.plus(jnp.where(applies, gain * change, 0))
             return weights._replace(theta=theta, smoothed=weights.smoothed.plus(applies))
