@@ -131,7 +131,7 @@ def test_an_ill_conditioned_solve_keeps_its_accuracy():
 @dataclass(frozen=True)
 class Faulty(Cpu):
     def for_loop(self, fn, example):
-        return lambda pair: jax.tree.map(lambda x: 1.3 * x, fn(pair))
+        return lambda pair: (1.3 * fn(pair)[0], fn(pair)[1])
 
 
 def test_a_fast_path_that_scores_wrongly_is_dropped_or_flagged(monkeypatch):
