@@ -3,19 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRAS ?= test,dev,docs,arviz,blackjax,numpyro
 
-.PHONY: demo test examples quick lint docs benchmark
+.PHONY: demo test long examples quick lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jssamc demo --plot demo.png
 
 test: $(VENV)/.extras
-	$(BIN)/pytest -n 2 --dist loadscope -m "not manual"
+	$(BIN)/pytest -n 2 --dist loadscope -m "not manual and not long"
+
+long: $(VENV)/.extras
+	$(BIN)/pytest -n 2 --dist loadscope -m long
 
 examples: $(VENV)/.extras
 	$(BIN)/pytest -n 2 -m manual
 
 quick: $(VENV)/.extras
-	$(BIN)/pytest -n 2 --dist loadscope -m "not slow and not manual"
+	$(BIN)/pytest -n 2 --dist loadscope -m "not slow and not long and not manual"
 
 lint: $(VENV)/.extras
 	$(BIN)/ruff check .

@@ -40,7 +40,7 @@ def chosen(logdensity_fn, start):
     return engine_for("auto", sampler, state, None).backend.name
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_whole_runs_on_generated_densities_follow_the_reference(seed):
     logdensity_fn, start = densities.generated(seed, terms=8)
     sampler = densities.sampler_for(logdensity_fn, adaptive=False)

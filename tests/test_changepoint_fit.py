@@ -117,6 +117,7 @@ def test_fixed_number_of_changes():
     assert_agrees(series, kmin=4, kmax=4)
 
 
+@pytest.mark.long
 def test_counts_in_extended_precision():
     counts = np.random.default_rng(1).poisson(np.repeat([5000, 5040, 5010], 100))
     assert_agrees(counts, score=changepoint.Poisson(alpha=100.0))
@@ -137,6 +138,7 @@ def test_a_wrong_hastings_term_is_caught(monkeypatch):
     assert misfit(fit, changepoint.exact(STEPS, **options)) > 6
 
 
+@pytest.mark.long
 def test_long_series():
     truth = np.arange(1, 10) * 4000
     series = np.random.default_rng(2).normal(np.repeat(np.arange(10) % 2 * 3, 4000))

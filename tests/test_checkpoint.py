@@ -239,7 +239,7 @@ def test_a_stored_version_1_checkpoint_still_resumes(path):
     assert np.all(longer.visits >= stored.visits) and longer.num_steps == 2 * STORED_STEPS
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sigkill_in_mid_write_resumes_to_the_same_bits(tmp_path):
     (trial,) = kill_resume.trials(1, tmp_path, num_steps=300_000)
     assert trial.killed and trial.same_bits

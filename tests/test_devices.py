@@ -65,7 +65,7 @@ def test_two_processes_give_the_bits_of_one_with_as_many_devices(four, tmp_path)
     assert all(same_bits(alone, jssamc.load(tmp_path / f"result{i}.npz")) for i in range(2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sharded_keys_and_params_and_a_mesh_that_the_caller_has_set(tmp_path):
     finish(launch("meshes", tmp_path))
 

@@ -10,7 +10,7 @@ from experiments.paper.__main__ import main
 from experiments.paper.study import Estimate, Study, rms
 from jssamc.problems import mixture
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def columns(path):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax
 
+from jssamc.backends.programs import program
 from jssamc.components.gradients import has_gradient
 from jssamc.core.layout import one_position
 from jssamc.core.sampler import Sampler
@@ -13,14 +14,25 @@ from jssamc.core.state import State
 from jssamc.core.target import user_args
 from jssamc.support import PyTree
 
+_prepared = program()(prepared)
+
+
+@program()
+def _gradient_if_any(sampler: Sampler, position: PyTree, params: PyTree) -> PyTree:
+    """Only its shape is asked for. As a program, it is traced once for each target."""
+    args = (
+        *sampler.rule._arguments(sampler.rule.start(sampler.partition.num_regions)),
+        *user_args(params),
+    )
+    return position if has_gradient(lambda x: sampler.logdensity_fn(x, *args), position) else None
+
 
 def suited(sampler: Sampler, example: PyTree, params: PyTree) -> Sampler:
     """For a new run from positions like `example`."""
-    example = jax.eval_shape(lambda x: prepared(sampler, x), example)
+    example = _prepared.eval_shape(sampler, example)
 
     def is_smooth() -> bool:
-        own = sampler.rule._arguments(sampler.rule.start(sampler.partition.num_regions))
-        return has_gradient(lambda x: sampler.logdensity_fn(x, *own, *user_args(params)), example)
+        return _gradient_if_any.eval_shape(sampler, example, params) is not None
 
     return replace(sampler, move=sampler.move._suited(example, is_smooth, True))
 
@@ -30,7 +42,7 @@ def as_stored(sampler: Sampler, example: PyTree, leaves: Iterable[str]) -> Sampl
     glide = [name for name in leaves if ".glide." in name]
     if not glide:
         return sampler
-    example = jax.eval_shape(lambda x: prepared(sampler, x), example)
+    example = _prepared.eval_shape(sampler, example)
     smooth = not any(name.endswith(".centre") for name in glide)
     return replace(sampler, move=sampler.move._suited(example, lambda: smooth, True))
 

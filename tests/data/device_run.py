@@ -40,7 +40,7 @@ def meshes(_):
     for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
         mesh = jax.make_mesh((2,), ("d",), axis_types=(kind,))
         split = jax.device_put((keys, params), jax.NamedSharding(mesh, jax.P("d")))
-        stacked = jax.jit(jax.vmap(probs, (0, None)))(*split)
+        stacked = jax.jit(jax.vmap(probs, (0, None)))(split[0], params)
         found, key = [np.asarray(stacked)[0]], keys[0]
         with jax.set_mesh(mesh):
             found.append(probs(key, split[1], jssamc.run))
