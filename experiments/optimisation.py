@@ -57,6 +57,19 @@ def lennard_jones(atoms: Array) -> Array:
     return 2 * jnp.sum(sixth * (sixth - 1))
 
 
+def off_centre(
+    name: str, fn: Callable[[Array], Array], start: Array, steps: int, moves: dict[str, jssamc.Move]
+) -> Problem:
+    """Moved, since kicks that draw the coordinates together would favour an optimum at 0."""
+    centre = np.random.default_rng(1).uniform(-5, 5, len(start))
+
+    def judge(x: Array) -> tuple[bool, float]:
+        # The basin is enough, so that MH does not fail for want of polish.
+        return bool(jnp.linalg.norm(x - centre) < 0.5), -float(fn(x - centre))
+
+    return Problem(name, lambda x: fn(x - centre), start + centre, steps, judge, moves)
+
+
 def problems(series: np.ndarray) -> Iterator[Problem]:
     walks = {f"random_walk({scale})": jssamc.random_walk(scale) for scale in (0.1, 0.3, 1.0)}
     moves = {"all_scales()": jssamc.all_scales(), **walks}
@@ -65,12 +78,7 @@ def problems(series: np.ndarray) -> Iterator[Problem]:
         ("Ackley, 10 dimensions", ackley, jnp.full(10, 25.0), 100_000),
         ("rotated Rastrigin, 5 dimensions", rotated_rastrigin, jnp.full(5, 3.0), 500_000),
     ]:
-
-        def judge(x: Array, fn: Callable[[Array], Array] = fn) -> tuple[bool, float]:
-            # The basin is enough, so that MH does not fail for want of polish.
-            return bool(jnp.linalg.norm(x) < 0.5), -float(fn(x))
-
-        yield Problem(name, fn, start, steps, judge, moves)
+        yield off_centre(name, fn, start, steps, moves)
 
     model = changepoint.model(series, kmin=KMIN, kmax=KMAX, raw=True, moves="paper")
     exact = changepoint.exact(series, kmin=KMIN, kmax=KMAX, raw=True)
@@ -108,16 +116,19 @@ def compare(problem: Problem, keys: Array) -> list[str]:
         return f"{found} of {len(keys)} ({abs(gap):.2g})"
 
     same, *others = problem.moves
-    optima = (
-        jssamc.optimise(key, fn, start, problem.moves[same], params=params, **size) for key in keys
-    )
-    ours = outcome(problem, [optimum.position for optimum in optima])
+
+    def ours(gradients: bool | None) -> str:
+        options = {"params": params, "gradients": gradients, **size}
+        optima = (jssamc.optimise(key, fn, start, problem.moves[same], **options) for key in keys)
+        return shown(*outcome(problem, [optimum.position for optimum in optima]))
+
     walks = {name: plain(problem.moves[name]) for name in others}
     best = min(walks, key=lambda name: (-walks[name][0], walks[name][1]), default=None)
     return [
         problem.name,
         f"{CHAINS * problem.steps:,}",
-        shown(*ours),
+        ours(None),
+        ours(False) if others else "",
         shown(*plain(problem.moves[same])),
         "" if best is None else f"{shown(*walks[best])}, `{best}`",
     ]
@@ -126,15 +137,28 @@ def compare(problem: Problem, keys: Array) -> list[str]:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.optimisation", description=__doc__)
     parser.add_argument("--data", type=Path, help="a series like section 4's, one value a line")
+    parser.add_argument("--replicates", type=int, default=REPLICATES)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
     try:
         series = read_series(args.data)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    keys = jax.random.split(jax.random.key(args.seed), REPLICATES)
+    keys = jax.random.split(jax.random.key(args.seed), args.replicates)
     print("Replicates that found the optimum (the median distance from it, in energy).\n")
-    print(table(["", "evaluations", "`optimise`", "MH, same move", "MH, best random walk"], []))
+    print(
+        table(
+            [
+                "",
+                "evaluations",
+                "`optimise`",
+                "no gradients",
+                "MH, same move",
+                "MH, best random walk",
+            ],
+            [],
+        )
+    )
     for problem in problems(series):
         print(f"| {' | '.join(compare(problem, keys))} |", flush=True)
 

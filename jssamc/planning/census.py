@@ -52,7 +52,8 @@ class Census(NamedTuple):
 
     @classmethod
     def of(cls, result: Result, neighbours: Neighbours | None) -> "Census":
-        visits = np.asarray(result.late_visits, float)
+        is_early = result.diagnostics["warmup_unfinished"] > 0  # then there is nothing better
+        visits = np.asarray(result.visits if is_early else result.late_visits, float)
         theta = np.asarray(result.log_weights, float)[0]
         if neighbours is None:
             return cls(theta, visits, visits[..., None], ())

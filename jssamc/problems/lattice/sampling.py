@@ -17,6 +17,7 @@ from .target import Target, target_of
 TOLERANCE = 0.015
 _PLAN_SHARE = 1 / 3  # of the steps, at most
 _LEAST_SWEEPS, _LEAST_STAGES = 20_000, 12  # a run's length, also in the plan's last stages
+_LEAST_UPDATES, _STEP_COST = 8e6, 30  # about a second, which makes a small model far more exact
 # Over all chains, unless asked for more: some minutes of one core.
 _MOST_UPDATES, _MOST_STEPS = 2e11, 1e8
 _SINGLE_FLIP_STEPS = 20  # that take as long as one small sweep
@@ -100,6 +101,7 @@ def _run(
     stage = plan.explore(runner.key(), _PLAN_SHARE * most, _PLAN_SHARE * seconds)
     runner.spent += plan.num_evaluations
     first: float = max(_LEAST_SWEEPS * target.stride, _LEAST_STAGES * plan.last_stage)
+    first = max(first, _LEAST_UPDATES / (target.updates + _STEP_COST))
     if stage is not None and math.isfinite(excess := error(stage) / tolerance):
         first = max(first, plan.last_stage * min(excess**2 / 2, 100))
     return runner.solve(
