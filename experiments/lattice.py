@@ -177,7 +177,7 @@ def energy_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
 def clusters(row: str, options: argparse.Namespace) -> None:
     """Each gets its defaults, but for the length with 38 atoms. Neither is told when to stop."""
     count = int(row.removeprefix("atoms"))
-    steps, hops = (40_000, 100) if count == 13 else (400_000, 3000)
+    steps, hops = (40_000, 100) if count == 13 else (200_000, 1000)
     rows = []
     jssamc.optimise(
         jax.random.key(0), cohesion, np.eye(count, 3) + np.arange(count)[:, None], num_steps=1

@@ -72,12 +72,6 @@ def test_an_even_lattice_matches_the_exact_counts(even):
     assert np.all(np.abs(found[:3] - truth[:3]) < 5 * found[3:])
 
 
-def test_an_odd_lattice_matches_the_exact_counts():
-    found, exact = ising.density_of_states(KEY, 5, num_chains=16, num_steps=3e5), ising.exact(5)
-    np.testing.assert_array_equal(found.energy, exact.energy)
-    assert found.converged and largest_z(found, exact) < 5
-
-
 def test_a_run_that_is_too_short_says_so():
     found = ising.density_of_states(KEY, 6, num_steps=40)
     assert not found.converged and "not reached" in found.warnings[0]

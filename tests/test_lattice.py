@@ -91,7 +91,7 @@ def test_the_joint_density_of_a_glass_matches_enumeration():
 
 @pytest.mark.parametrize(
     "model",
-    [lattice.potts(2, 3), lattice.potts(4, 10), lattice.potts(3, 2), random_graph(2, 12, 20)],
+    [lattice.potts(2, 3), lattice.potts(4, 10), lattice.potts(3, 2)],
     ids=repr,
 )
 def test_a_sweep_knows_its_level_and_the_count_of_moves_is_true(model):

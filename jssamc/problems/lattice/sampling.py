@@ -19,7 +19,7 @@ _PLAN_SHARE = 1 / 3  # of the steps, at most
 _LEAST_SWEEPS, _LEAST_STAGES = 20_000, 12  # a run's length, also in the plan's last stages
 _LEAST_UPDATES, _STEP_COST = 8e6, 30  # about a second, which makes a small model far more exact
 # Over all chains, unless asked for more: some minutes of one core.
-_MOST_UPDATES, _MOST_STEPS = 2e11, 1e8
+_MOST_UPDATES, _MOST_STEPS = 1.5e11, 1e8
 _SINGLE_FLIP_STEPS = 20  # that take as long as one small sweep
 
 
