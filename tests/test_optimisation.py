@@ -17,11 +17,12 @@ SIZE = {"num_chains": 8, "num_steps": 40_000}
 
 def shifted(x, params):
     value = params["scale"] * rastrigin(x - params["centre"]) + params["offset"]
+    value += 0 * jnp.sqrt(params["root"] + 0 * x[0])  # at 0, its gradient is NaN
     return jnp.where(x[0] < params["wall"], value, jnp.nan)
 
 
-def search(key, centre=0.0, offset=0.0, wall=np.inf, start=4, scale=1.0, **options):
-    params = {"centre": centre, "offset": offset, "wall": wall, "scale": scale}
+def search(key, centre=0.0, offset=0.0, wall=np.inf, start=4, scale=1.0, root=1.0, **options):
+    params = {"centre": centre, "offset": offset, "wall": wall, "scale": scale, "root": root}
     return jssamc.optimise(key, shifted, jnp.full(5, start), params=params, **SIZE | options)
 
 
@@ -35,6 +36,11 @@ def test_it_finds_the_global_minimum_of_rastrigin_at_any_scale(seed, scale, grad
         float(rastrigin(optimum.position - centre)), abs=1e-3
     )
     assert np.all(np.diff(optimum.history) >= 0)
+
+
+def test_a_gradient_that_is_nan_is_reported():
+    optimum = search(KEYS[0], root=0.0)
+    assert optimum.warnings[0].code == "nan_gradients" and np.abs(optimum.position).max() < 0.1
 
 
 def test_a_height_of_ones_own():
@@ -57,7 +63,7 @@ def test_thirteen_atoms_find_the_icosahedron():
 
 def test_chains_that_end_in_different_basins_say_so():
     starts = jssamc.per_chain(jnp.arange(8.0)[:, None] * jnp.ones(5) * 1e4)
-    params = {"centre": 0.0, "offset": 0.0, "wall": np.inf, "scale": 1.0}
+    params = {"centre": 0.0, "offset": 0.0, "wall": np.inf, "scale": 1.0, "root": 1.0}
     optimum = jssamc.optimise(KEYS[0], shifted, starts, params=params, gradients=False, **SIZE)
     (warning,) = optimum.warnings
     assert warning.code == "chains_disagree" and "only 1 of 8" in warning

@@ -112,6 +112,13 @@ def hop(
     return lax.while_loop(unfinished, advance, (jnp.int32(0), hoppers, best))[1:]
 
 
+@jax.jit
+def lack_gradients(hoppers: Hopper) -> Array:
+    """Whether the gradient is NaN or infinite wherever a chain's descent has a value."""
+    valued, sloped = jnp.isfinite(hoppers.lane.value), jnp.isfinite(hoppers.lane.search[0]).all(-1)
+    return (valued.any() & ~jnp.any(valued & sloped)).astype(float)
+
+
 def _kicked(hopper: Hopper, noise: Array) -> Array:
     """Some kicks also draw the coordinates together.
 

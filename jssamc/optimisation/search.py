@@ -52,6 +52,12 @@ class Optimum:
             raise TypeError("warnings needs one result with values. Use it outside jit and vmap.")
         measures = jax.device_get(self.diagnostics)
         found, chains = list(checks.cautions(measures)), len(self.chain_logdensity)
+        if measures.get("nan_gradients"):
+            text = (
+                "The gradient of the log density was not finite, so there were no descents. Look "
+                "for a square root, a norm or a division at 0, even in terms that are left out."
+            )
+            found.append(Caution(text, "nan_gradients", 1))
         if (gain := float(self.history[-1] - self.history[-3])) > measures["resolution"]:
             text = f"The best log density rose by {gain:.3g} in the last quarter. Raise num_steps."
             found.append(Caution(text, "still_rising", gain))
@@ -140,13 +146,12 @@ def optimise(
         faults = {name: result.diagnostics[name] for name in _FAULTS}
         return (field, hoppers, unit), (field.best.logdensity.max(), faults)
 
-    first, inputs = (
-        field.best.logdensity.max(),
-        (jax.random.split(key, len(_UNITS)), np.array(_UNITS)),
-    )
+    first = field.best.logdensity.max()
+    inputs = jax.random.split(key, len(_UNITS)), np.array(_UNITS)
     scan: Any = lax.scan if is_traced((first, inputs)) else _scan_on_the_host
     (field, hoppers, unit), (history, faults) = scan(stage, (field, hoppers, jnp.ones(())), inputs)
     if smooth:
+        faults["nan_gradients"] = hopping.lack_gradients(hoppers)
         longest = 4 * hopping.longest_descent(real_size(start))
         _, best = hopping.hop(key, fn, hoppers, *field[:2], args, longest, True)
         field = field._replace(best=best)
