@@ -111,6 +111,7 @@ def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget():
     assert 9e4 < sum(calls) <= found.num_evaluations + 2 <= 1e5 + 2
 
 
+@pytest.mark.long
 def test_a_numpyro_regression_in_many_dimensions_with_a_constrained_site():
     numpyro = pytest.importorskip("numpyro")
     dist, rng, counts = numpyro.distributions, np.random.default_rng(0), np.array([3, 7, 4, 6])
@@ -131,6 +132,7 @@ def test_a_numpyro_regression_in_many_dimensions_with_a_constrained_site():
     assert abs(found.expectation(rate) - 22 / 5) < 4.5 * found.expectation_stderr(rate) < 0.1
 
 
+@pytest.mark.long
 def test_a_conjugate_regression_with_unknown_variance():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(30, 3))

@@ -11,7 +11,7 @@ from jssamc import planning
 from jssamc.components.guide import Guided
 from jssamc.components.moves import Context
 from jssamc.components.noise import Noise
-from jssamc.planning import mixtures, normals, search
+from jssamc.planning import automatic, mixtures, model, normals, prior, search
 
 KEY, SIZE = jax.random.key(0), 20
 STARTS = np.random.default_rng(0).normal(0, 5, size=(1000, SIZE))
@@ -63,9 +63,14 @@ def test_jumps_weigh_the_modes_and_chains_without_them_are_caught(modes):
         starts = jssamc.per_chain(np.resize(modes.positions, (16, SIZE)))
         return jssamc.run_chains(KEY, sampler, starts, num_steps=10_000, params=CENTRE)
 
-    weighed, stuck = modes.weights(run(1.0)), modes.weights(run(1e-9))
+    result = run(1.0)
+    weighed, stuck = modes.weights(result), modes.weights(run(1e-9))
     assert weighed.converged and abs(weighed.weights[0] - 0.7) < 4.5 * weighed.stderr[0] < 0.03
     assert not stuck.converged and stuck.warnings[0].code == "mode_missed_by_chains"
+
+    disputed = dataclasses.replace(modes, _doubtful=np.array([True, False]))
+    judged = automatic.judged(dataclasses.replace(result, plan=planning.Plan(0, 0, 0, 0, disputed)))
+    assert not judged.converged and judged.warnings[0].code == "mode_missed_by_pilots"
 
 
 @pytest.mark.parametrize("rank", [None, 1])
@@ -87,6 +92,20 @@ def test_a_guided_step_keeps_a_target_that_its_guide_fits_badly(rank, bias):
     changes = chance[:, None] * np.hstack([y - x, y**2 - x**2])
     z = changes.mean(0) / changes.std(0) * count**0.5
     assert (np.abs(z).max() < 4) == (bias == 1)
+
+
+def test_only_walls_that_always_stand_round_a_uniform_prior_are_removed():
+    def log_prior(x):  # uniform on [-1, 3]; uniform below the next; sloping; unbounded
+        inside = (x[0] >= -1) & (x[0] <= 3) & (x[1] > -2) & (x[1] < x[2]) & (abs(x[2]) < 1)
+        return jnp.where(inside, x[2] - x[3] ** 2, -jnp.inf)
+
+    flat, start = model.flat_model(log_prior, jnp.sum, np.array([3.0, -1.5, 0.0, 0.0]))
+    scorer = model.Scorer(flat, model.Data(None))
+    box = prior.walls(scorer, start)
+    assert list(box.walled) == [True, True, False, False]
+    assert (box.lower[0], box.upper[0]) == (-1, 3) and scorer.spent == 0
+    elsewhere = np.array([[0.0, -1.0, 0.5, 1.0]])
+    assert list(prior.walls_hold(scorer, box, elsewhere)) == [True, False, True, True]
 
 
 @pytest.mark.parametrize(

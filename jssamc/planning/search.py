@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jssamc.components.gradients import GRADIENT_COST
 from jssamc.planning import normals
 from jssamc.planning.descent import BATCH
 from jssamc.planning.model import Scorer
@@ -87,6 +88,10 @@ class Search:
             fresh = points[:, ::2]  # the pool alone has too few directions
             fresh[:] = centre + self.scale * rng.standard_normal(fresh.shape, np.float32)
             points = centre + shrinks * (points - centre) + rng.uniform(0, 0.7, (*shape, 1)) * away
+            if own:  # a spike may stand on a mode's own flank
+                normal, inner = own[0].normal, points[:, 1::5]
+                offsets = normal.draws(rng, inner.size // size).reshape(inner.shape) - normal.mean
+                inner[:] = normal.mean + np.geomspace(0.1, 1, inner.shape[1])[:, None] * offsets
             surprise = self.scorer.heights(points.reshape(-1, size))
             if own:
                 flat = points.reshape(-1, size)
@@ -105,7 +110,8 @@ class Search:
         scorer, before = self.scorer, self.scorer.spent
         affordable = (self.budget - self.spent) / (3 * max(len(starts), self.pilots * BATCH))
         usual = 200 + scorer.size * (2 if scorer.smooth else 60)
-        steps = np.clip(affordable / (3 if scorer.smooth else 1), 40 if given else 15, usual)
+        evaluations = max(affordable, 120 if given else 45)
+        steps = min(evaluations / (GRADIENT_COST if scorer.smooth else 1), usual)
         tops, heights = scorer.climbed(self.rng, starts, 1.0, self.scale, int(steps))
         self.descents += len(starts)
         fits = len(starts) if given and finders[0] else 24 if scorer.size <= 48 else 6

@@ -20,7 +20,7 @@ from jssamc.support import PyTree, function, whole_number
 
 _WALKERS, _FEWEST_WALKERS = 4096, 256
 _CROWDED_SIZE = 32  # beyond it walkers are dear, and normals are tried first
-_MOST_SETTLINGS = 60
+_MOST_SETTLINGS, _NEARLY_COLD = 60, 0.9
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
 _UNCOVERED, _NEGLIGIBLE = 1.5, 1e-4  # a mode's log density above the mixture's; and its share
 
@@ -97,7 +97,8 @@ class _Cooling:
         while True:
             rungs = self._by_normals() or self._by_walkers()
             planned, log_total = set(search.modes), rungs[-1].log_mass
-            while self._doubtful(log_total) and search.can_go_on:
+            can_cool_again = self.scorer.spent < self.budget / 2
+            while can_cool_again and search.can_go_on and self._doubtful(log_total):
                 search.run_round()
             least = log_total + np.log(0.002)
             if not any(mode.log_mass > least and mode not in planned for mode in search.modes):
@@ -160,21 +161,22 @@ class _Cooling:
             offer = self._offer(power)
             offer(rungs[-1].log_mass + gain)
             crowd.move(power)
-            rung = self._settled(offer) if power == 1 else crowd.rung(power)
+            rung = crowd.rung(power)
+            if power == 1:
+                before, rung = rung, self._settled(rung, offer)
+                if rung.log_mass > before.log_mass + 0.5:  # then the last few had missed mass too
+                    rungs = [x for x in rungs if x.power < _NEARLY_COLD]
             offer(rung.log_mass)
             rungs.append(rung._replace(mixture=crowd.mixture))
         self.in_reach = set(self.search.modes) - self.hidden
         return [*rungs[:-1], self._by_modes(rungs[-1])]
 
-    def _settled(self, offer: Callable[[float], None]) -> Rung:
+    def _settled(self, rung: Rung, offer: Callable[[float], None]) -> Rung:
         """No guide matters more than the posterior's, and walkers are slow to fill a funnel."""
         crowd = self.crowd
-        rung = crowd.rung(1.0)
         history: list[list[float]] = []
         while len(history) < _MOST_SETTLINGS and self.scorer.spent < 0.7 * self.budget:
-            # The highest few get a component of their own, which reaches on into a funnel's neck.
-            higher = np.argsort(np.argsort(-crowd.likelihood)) / crowd.count
-            crowd.fit(-0.7 * np.log(higher + 0.004) if len(history) > 5 else None)
+            crowd.fit(self._favouring_the_highest() if len(history) > 5 else None)
             offer(rung.log_mass)
             crowd.move(1.0, least_sweeps=3 if history else 1)
             rung = crowd.rung(1.0)
@@ -184,10 +186,19 @@ class _Cooling:
             noise = [0.04, 0.1 * crowd.likelihood.std()]
             if len(history) > 5 and np.all(np.subtract(history[-1], history[-6]) <= noise):
                 break
-        for _ in range(4 if len(history) > 6 else 0):  # now for the bulk again
+        if len(history) <= 6:
+            return rung
+        crowd.fit(self._favouring_the_highest())
+        neck = crowd.mixture
+        for _ in range(4):
             crowd.fit()
-            rung = crowd.rung(1.0)
-        return rung
+        crowd.mixture = mixtures.joined(crowd.mixture, neck, 0.3)
+        return crowd.rung(1.0, refine=False)
+
+    def _favouring_the_highest(self) -> np.ndarray:
+        """Log weights that earn the highest few a component, which reaches on into a neck."""
+        higher = np.argsort(np.argsort(-self.crowd.likelihood)) / self.crowd.count
+        return -0.7 * np.log(higher + 0.004)
 
     def _by_modes(self, fitted: Rung) -> Rung:
         """The last rung from the modes' own normals, if they fit the walkers as well."""

@@ -14,7 +14,7 @@ from jssamc.support import float_type, function
 from .._shared import Runner, RunOptions, positive_number, verdict
 from .answer import Evidence
 
-_MOST_WORK, _STEP_WORK = 6e10, 1500  # in multiplications, over all chains; and of a bare step
+_MOST_WORK, _STEP_WORK = 4e10, 1500  # in multiplications, over all chains; and of a bare step
 _HOST_EVALUATIONS = 1_000_000
 _PLAN_SHARE = 0.5
 
