@@ -119,7 +119,9 @@ def checkpointed(path: str | None, steps: int, backend: str) -> jssamc.Result:
 
 def repeats(folder: Path) -> Iterator[tuple[str, ...]]:
     def same(*results: jssamc.Result) -> str:
-        bits = [[np.asarray(x).tobytes() for x in jax.tree.leaves(r)] for r in results]
+        # Not the stores, whose thinning follows the length that was first asked for.
+        parts = [(r.chain_log_probs, r.visits, r.state.chains.walkers) for r in results]
+        bits = [[np.asarray(x).tobytes() for x in jax.tree.leaves(part)] for part in parts]
         return "the same bits" if bits[0] == bits[1] else "DIFFERENT"
 
     whole, paths = checkpointed(None, 320_000, "gpu"), [str(folder / x) for x in "ab"]
