@@ -5,16 +5,8 @@ from jssamc.chains import estimate, init, per_chain, per_walker, run_chains, ste
 from jssamc.components.gains import paper_gain, power_bandwidth
 from jssamc.components.learned import learned
 from jssamc.components.local_smoothers import local_likelihood, local_polynomial
-from jssamc.components.moves import (
-    Change,
-    Context,
-    Move,
-    Proposal,
-    local,
-    metropolis,
-    mix,
-    random_walk,
-)
+from jssamc.components.mixes import mix
+from jssamc.components.moves import Change, Context, Move, Proposal, local, metropolis, random_walk
 from jssamc.components.noise import Needs, Noise
 from jssamc.components.normal_moves import crank_nicolson, subspace_jumps
 from jssamc.components.partitions import (

@@ -10,7 +10,8 @@ from jax import Array
 
 from jssamc.chains import for_start
 from jssamc.components.learned import Learned
-from jssamc.components.moves import Move, mix
+from jssamc.components.mixes import mix
+from jssamc.components.moves import Move
 from jssamc.components.partitions import Unplanned, by_energy, by_statistic
 from jssamc.components.positions import real_size
 from jssamc.core.sampler import Sampler
