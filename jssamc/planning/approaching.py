@@ -16,7 +16,6 @@ from jax import Array
 
 from jssamc.backends.programs import program
 from jssamc.chains import per_chain
-from jssamc.components.moves import 
 from jssamc.components.mixes import mix
 from jssamc.components.normal_moves import SubspaceJumps, crank_nicolson
 from jssamc.components.partitions import by_statistic
