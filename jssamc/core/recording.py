@@ -14,7 +14,7 @@ from jssamc.core.metropolis import REJECTED, Report
 from jssamc.core.state import ACCEPTED, Clock, Draw, Ledger, State, Walker
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
-from jssamc.support import PyTree, add_at, look_up
+from jssamc.support import PyTree, add_at, look_up, when
 
 
 def after_block(target: Target, state: State, reports: Report) -> State:
@@ -48,7 +48,9 @@ def observed(target: Target, state: State, totals: Sum, walkers: Walker, number:
     # The count wraps at 2^32, which at worst shortens one gap.
     before = (clock.round * clock.round_blocks + clock.block) * target.sampler.kappa
     due = ~clock.warming & ((before + number).astype(jnp.uint32) % recording.observe_every == 0)
-    return backend.when(due, lambda old: backend.across_chains(observe)(old, walkers), totals)
+    # A user who thins the calls has a dear function, which is worth a true branch anywhere.
+    branch = when if recording.observe_every > 1 else backend.when
+    return branch(due, lambda old: backend.across_chains(observe)(old, walkers), totals)
 
 
 def _tally(clock: Clock, ledger: Ledger, reports: Report) -> Ledger:
