@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import fires
 from jax.scipy.stats import norm
 
 import jssamc
@@ -70,7 +71,7 @@ def test_jumps_weigh_the_modes_and_chains_without_them_are_caught(modes):
 
     disputed = dataclasses.replace(modes, _doubtful=np.array([True, False]))
     judged = automatic.judged(dataclasses.replace(result, plan=planning.Plan(0, 0, 0, 0, disputed)))
-    assert not judged.converged and judged.warnings[0].code == "mode_missed_by_pilots"
+    assert fires(judged, "mode_missed_by_pilots").warnings[0].code == "mode_missed_by_pilots"
 
 
 @pytest.mark.parametrize("rank", [None, 1])
