@@ -112,6 +112,7 @@ def test_mass_at_a_limit_that_the_user_set_is_flagged():
     assert "Lower kmin" in assert_agrees(STEPS, kmin=3).warnings[0]
 
 
+@pytest.mark.long
 def test_fixed_number_of_changes():
     series = NOISE + np.repeat([0, 2, 0, 2, 0, 2], 50)  # five changes, of which four may be kept
     assert_agrees(series, kmin=4, kmax=4)
@@ -123,6 +124,7 @@ def test_counts_in_extended_precision():
     assert_agrees(counts, score=changepoint.Poisson(alpha=100.0))
 
 
+@pytest.mark.long
 def test_the_papers_sampler_with_a_gain_from_the_pilot():
     assert_agrees(STEPS, {"method": "ssamc", "num_steps": 400_000})
 

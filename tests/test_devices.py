@@ -55,7 +55,7 @@ def test_a_checkpoint_from_four_devices_goes_on_with_one(four):
     assert np.all(longer.visits >= jssamc.load(four / "result.npz").visits)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_give_the_bits_of_one_with_as_many_devices(four, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -94,6 +94,7 @@ def test_a_huge_penalty_counts_as_zero():
     assert penalised.log_z == fit(settings(reach=0.02), 4.0).log_z
 
 
+@pytest.mark.long
 def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget():
     calls = []
 

@@ -79,6 +79,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.long
 def test_the_samplers_that_the_other_problems_build(name, monkeypatch):
     def capture(key, sampler, start, params=None, **options):
         raise Captured(sampler, start, params)

@@ -81,7 +81,7 @@ def test_the_form_follows_the_target_and_a_stored_run_keeps_its_own():
     assert not suiting.as_stored(sampler, np.zeros(SIZE), paths).move.smooth
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_unlike_modes_in_many_dimensions_are_weighed_with_no_edges(tmp_path):
     def logdensity(x):
         terms = norm.logpdf(x[:, None], np.array([-2, 2]), np.array([1, 0.5])).sum(0)

@@ -100,6 +100,7 @@ def test_second_derivative():
     np.testing.assert_allclose(jax.hessian(lambda s: at(s).log_z)(1.0), -SIZE, rtol=0.1)
 
 
+@pytest.mark.long
 def test_jit_of_grad_through_a_stack_of_results():
     sigmas = jnp.array([1.0, 1.25])
 

@@ -51,6 +51,7 @@ def cohesion(atoms):
     return -lennard_jones(atoms)
 
 
+@pytest.mark.long
 def test_thirteen_atoms_find_the_icosahedron():
     def cluster(width):
         start = jax.random.uniform(KEYS[0], (13, 3), minval=-width, maxval=width)
@@ -111,6 +112,7 @@ def test_bad_arguments_are_named(options, message):
         search(KEYS[0], **options)
 
 
+@pytest.mark.long
 def test_it_finds_the_exact_map_of_a_series_with_local_moves():
     *_, problem = problems(read_series(None))
     (move,), size = problem.moves.values(), {"num_chains": 8, "num_steps": problem.steps}

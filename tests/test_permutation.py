@@ -118,6 +118,7 @@ def test_a_budget_is_kept(tiny):
         assert found.warnings and found.p > 0
 
 
+@pytest.mark.long
 def test_a_statistic_of_ones_own():
     def pooled_t(x, y):  # it orders the splits as the difference of means does
         return mean_difference(x, y) / jnp.sqrt(len(x) * jnp.var(x) + len(y) * jnp.var(y))

@@ -64,6 +64,7 @@ def test_a_statistic_and_a_threshold_are_enough_for_a_discrete_tail():
     assert_close(result.log_probs[-1], result.log_probs_stderr[-1], np.log(31 / 2**30), 0.1)
 
 
+@pytest.mark.long
 def test_given_edges_the_default_move_finds_the_scale_itself():
     edges = np.arange(1.0, 7.0)
     sampler = jssamc.adaptive(lambda x, sd: -jnp.sum((x / sd) ** 2) / 2, jssamc.by_energy(edges))

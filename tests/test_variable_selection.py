@@ -113,6 +113,7 @@ def test_each_column_may_have_its_own_prior_and_one_of_1_is_always_in():
     assert found.num_evaluations > found.result.num_evaluations > 16 * 15_000
 
 
+@pytest.mark.long
 def test_more_columns_than_rows_and_a_range_that_must_widen(monkeypatch):
     x, y = simulate(12, 14)
     monkeypatch.setattr(pilot, "ALL_SIZES_UP_TO", 0)
