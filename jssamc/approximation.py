@@ -10,14 +10,14 @@ from jax import Array
 
 from jssamc.backends.programs import program
 from jssamc.chains import begin, engine_for, extend
-from jssamc.components.moves import Move
-from jssamc.components.partitions import Whole
 from jssamc.core.rounds import chain_keys
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, State
 from jssamc.core.sums import Sum
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.checks import SIGNS, Check, cautions, is_converged
-from jssamc.rules.field import FieldRule
+from jssamc.moves.base import Move
+from jssamc.partitions import Whole
+from jssamc.rules.robbins_monro import FieldRule
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, as_floats, function, is_key, is_traced, record
 

@@ -12,8 +12,7 @@ from jax import Array
 from jssamc.backends import choice
 from jssamc.backends.programs import is_nested, program
 from jssamc.backends.reference import REFERENCE, Backend
-from jssamc.components.positions import describe
-from jssamc.core import limits, start, suiting, survey
+from jssamc.core import backend_check, limits, start, suiting
 from jssamc.core.layout import Layout, layout_for, suited_walkers
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
@@ -21,6 +20,7 @@ from jssamc.core.state import Recording, State, num_chains_in
 from jssamc.core.target import user_args
 from jssamc.estimates.assemble import noted, result_of
 from jssamc.estimates.result import Result
+from jssamc.positions import describe
 from jssamc.support import (
     PyTree,
     function,
@@ -205,7 +205,7 @@ def engine_for(
     """Under an outer `jit` there are no values to check yet. The verdict checks after the run."""
     backend = _suited(name, platform, sampler, state, params)
     if backend.rewrites:
-        gap = survey.disagreement(backend, *underived((sampler, state, params)), 1.0)
+        gap = backend_check.disagreement(backend, *underived((sampler, state, params)), 1.0)
         if not is_traced(gap) and float(gap) > 1:
             return Engine(REFERENCE, float(gap))
     return Engine(backend)
@@ -215,7 +215,7 @@ def _suited(
     name: str, platform: str | None, sampler: Sampler, state: State, params: PyTree
 ) -> Backend:
     platform = platform or choice.default_platform()
-    return survey.suited_backend(choice.checked_name(name), platform, sampler, state, params)
+    return backend_check.suited_backend(choice.checked_name(name), platform, sampler, state, params)
 
 
 def extend(

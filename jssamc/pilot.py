@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jssamc.components.moves import Move
+from jssamc.moves.base import Move
 from jssamc.planning.climbing import ascent
 from jssamc.planning.population import Aim, Population
 from jssamc.support import PyTree, function, whole_number

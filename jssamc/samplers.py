@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jssamc.components.gains import Bandwidth, PaperGain, Schedule, paper_bandwidth, paper_gain
-from jssamc.components.learned import learned
-from jssamc.components.moves import Move, checked_move
-from jssamc.components.partitions import Partition, Unplanned
-from jssamc.components.smoothers import KernelSmoother, Smoother, UserSmoother, nadaraya_watson
 from jssamc.core.rule import Rule, Unweighted
 from jssamc.core.sampler import AUTO, Sampler
+from jssamc.moves.base import Move, checked_move
+from jssamc.moves.default import learned
+from jssamc.partitions import Partition, Unplanned
 from jssamc.rules.adaptive import KAPPA, AdaptiveRule
+from jssamc.rules.gains import Bandwidth, PaperGain, Schedule, paper_bandwidth, paper_gain
 from jssamc.rules.paper import PaperRule, Smoothing
+from jssamc.smoothers.kernel import KernelSmoother, Smoother, UserSmoother, nadaraya_watson
 from jssamc.support import (
     as_floats,
     as_pytree,

@@ -20,8 +20,8 @@ from jssamc.backends.cpu import Cpu
 from jssamc.backends.rewriting import fusion
 from jssamc.backends.tallies import add_in_any_order
 from jssamc.chains import begin, engine_for
-from jssamc.components.noise import Needs, Span, draw
 from jssamc.core.layout import suited_walkers
+from jssamc.moves.noise import Needs, Span, draw
 from jssamc.problems import mixture
 from tests.data.long_run import same_bits
 

@@ -7,10 +7,10 @@ import pytest
 
 import jssamc
 from experiments import deceptive
-from jssamc.components import dilation
-from jssamc.components.learned import Learned
 from jssamc.core.layout import Layout
 from jssamc.estimates.cost import cost_of
+from jssamc.moves import affine
+from jssamc.moves.default import Learned
 
 DRAWS, EDGES = 2000, jssamc.by_energy([1.0])
 
@@ -22,8 +22,8 @@ def hierarchy(x):
 
 def fitted(fn, points):
     points = jnp.asarray(points, float)
-    fit = jax.jit(lambda last, x: dilation.fit(last, x, jax.vmap(fn)(x), fn))
-    return fit(fit(dilation.unused(points.shape[1]), points), points)
+    fit = jax.jit(lambda last, x: affine.fit(last, x, jax.vmap(fn)(x), fn))
+    return fit(fit(affine.unused(points.shape[1]), points), points)
 
 
 @pytest.mark.parametrize("size", [6, 16])

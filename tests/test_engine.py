@@ -14,7 +14,7 @@ from exact import BUMPY, KEY, TABLE, run, table
 import jssamc
 from jssamc.core import store
 from jssamc.core.sums import Sum
-from jssamc.rules.flows import balance
+from jssamc.rules.transitions import balance
 
 PARAMS = table(BUMPY)
 MCMC = jssamc.mcmc(*TABLE)

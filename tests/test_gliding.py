@@ -8,12 +8,12 @@ from jax.scipy.stats import norm
 
 import jssamc
 from jssamc import chains
-from jssamc.components.gliding import Gliding
-from jssamc.components.learned import Learned
-from jssamc.components.moves import Context
-from jssamc.components.noise import Noise
 from jssamc.core import suiting
 from jssamc.interop import host_function
+from jssamc.moves.base import Context
+from jssamc.moves.default import Learned
+from jssamc.moves.langevin import Gliding
+from jssamc.moves.noise import Noise
 
 KEY, SIZE = jax.random.key(0), 12
 EDGES = jssamc.by_energy([5.0, 10.0])

@@ -11,8 +11,8 @@ from scipy import stats
 
 import jssamc
 from jssamc import interop
-from jssamc.components.moves import Context
 from jssamc.interop.blackjax_moves import BlackjaxMove
+from jssamc.moves.base import Context
 from jssamc.support import record
 from tests.data.long_run import EDGES, call, is_right, logdensity, small
 

@@ -9,9 +9,9 @@ from jax.scipy.stats import norm
 
 import jssamc
 from jssamc import planning
-from jssamc.components.guide import Guided
-from jssamc.components.moves import Context
-from jssamc.components.noise import Noise
+from jssamc.moves.base import Context
+from jssamc.moves.jumps import Guided
+from jssamc.moves.noise import Noise
 from jssamc.planning import automatic, mixtures, model, normals, prior, search
 
 KEY, SIZE = jax.random.key(0), 20

@@ -8,7 +8,7 @@ from scipy import stats
 
 from experiments import rare_event_cases as cases
 from experiments.baseline import subset_simulation as baseline
-from jssamc.components.subspace import SubspaceMixture
+from jssamc.mixtures.subspace import SubspaceMixture
 from jssamc.planning import jumps
 from jssamc.problems import rare_event
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jssamc
-from jssamc.components import subspace
+from jssamc.mixtures import subspace
 from jssamc.planning import separate
 from jssamc.problems.rare_event import inputs
 

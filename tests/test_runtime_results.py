@@ -132,7 +132,10 @@ def test_no_two_of_the_engines_classes_share_a_stored_name():
         "jssamc.core",
         "jssamc.rules",
         "jssamc.estimates",
-        "jssamc.components",
+        "jssamc.moves",
+        "jssamc.mixtures",
+        "jssamc.partitions",
+        "jssamc.smoothers",
         "jssamc.planning",
     )
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(parts)]

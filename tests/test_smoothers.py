@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jssamc
-from jssamc.components.smoothers import smoothed_visits
+from jssamc.smoothers.kernel import smoothed_visits
 
 SIZE = 12
 BANDWIDTHS = [0.0, 0.2, 0.4, 0.7, 1.01, 1.5, 2.5, 6.0, 100.0]

@@ -11,8 +11,8 @@ from exact import BUMPY, KEY, STATES, TABLE, fires, run, table
 
 import jssamc
 from experiments import deceptive
-from jssamc.components import dilation
 from jssamc.estimates.checks import FAULTS, NOTES, SIGNS
+from jssamc.moves import affine
 from jssamc.problems import mixture
 
 ADAPTIVE = jssamc.adaptive(*TABLE)
@@ -135,7 +135,7 @@ def test_a_gain_that_is_far_too_large_fails_many_checks_and_says_so_briefly():
 
 @pytest.mark.slow
 def test_a_funnels_neck_that_no_step_follows(monkeypatch):
-    monkeypatch.setattr(dilation, "SIZES", ())
+    monkeypatch.setattr(affine, "SIZES", ())
     result, errors = deceptive.judged(deceptive.schools(), 0, 3e5)
     assert errors < 0 and "non-centred" in " ".join(fires(result, "neck").warnings)
 

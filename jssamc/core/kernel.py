@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssamc.backends.reference import Backend
-from jssamc.components.noise import Span, draw
-from jssamc.components.positions import position_size
 from jssamc.core import recording
 from jssamc.core.layout import one_position
 from jssamc.core.metropolis import Report, metropolis_step, stepped_together
 from jssamc.core.rule import Block, Scene, site_of
 from jssamc.core.state import Best, Chains, State, Walker
 from jssamc.core.target import Target
+from jssamc.moves.noise import Span, draw
+from jssamc.positions import position_size
 from jssamc.support import PyTree, one_lane, select
 
 _SMALL_POSITION = 16  # numbers; copying more than this is worth a branch

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import jax
 
-from jssamc.components.positions import position_size
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Recording, State
+from jssamc.positions import position_size
 from jssamc.support import PyTree, num_bytes
 
 SCOUTED = 2047  # positions that a move learns from

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components.moves import Change, Context, Move
-from jssamc.components.noise import Noise
-from jssamc.components.positions import patched
 from jssamc.core.rule import Site, Step
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, Walker
 from jssamc.core.target import Target
+from jssamc.moves.base import Change, Context, Move
+from jssamc.moves.noise import Noise
+from jssamc.positions import patched
 from jssamc.support import PyTree, same_structure, select
 
 REJECTED, IMPOSSIBLE = 4, 5  # outcomes that are not tallied

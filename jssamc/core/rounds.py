@@ -12,13 +12,13 @@ from jax import Array, lax
 from jssamc.backends.programs import program
 from jssamc.backends.reference import Backend
 from jssamc.backends.rewriting.interpreter import trace
-from jssamc.components.moves import MOST_REFITS
 from jssamc.core.kernel import across_walkers, rescored, run_block, scene_of
 from jssamc.core.layout import one_position
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Chains, Clock, Draw, Ledger, State, Walker
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
+from jssamc.moves.base import MOST_REFITS
 from jssamc.support import PyTree, look_up, one_lane, select, when
 
 _ROUNDS_PER_REFIT = 6

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.backends.reference import Backend
-from jssamc.components.partitions import Partition
 from jssamc.core.state import Clock, Ledger, Walker
+from jssamc.partitions import Partition
 from jssamc.support import PyTree, look_up
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from jssamc.components.moves import Move
-from jssamc.components.partitions import Partition
 from jssamc.core.rule import Rule
+from jssamc.moves.base import Move
+from jssamc.partitions import Partition
 from jssamc.support import record, static
 
 AUTO = "auto"

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.rewriting.interpreter import constants, equations, trace
-from jssamc.components.noise import threefry
 from jssamc.core.target import Target
+from jssamc.moves.noise import threefry
 from jssamc.support import PyTree, is_traced, numbers_in
 
 UNKNOWN = np.uint32(0)

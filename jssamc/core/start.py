@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.programs import program
-from jssamc.components.positions import is_real, real_size
 from jssamc.core import signatures, store
 from jssamc.core.layout import SCOUTED, Layout
 from jssamc.core.metropolis import REJECTED
@@ -29,6 +28,7 @@ from jssamc.core.state import (
 )
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
+from jssamc.positions import is_real, real_size
 from jssamc.support import PyTree, is_key, select
 
 MAX_ROUNDS = 2**31 - 2

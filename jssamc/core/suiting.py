@@ -6,12 +6,12 @@ from dataclasses import replace
 import jax
 
 from jssamc.backends.programs import program
-from jssamc.components.gradients import has_gradient
 from jssamc.core.layout import one_position
 from jssamc.core.sampler import Sampler
 from jssamc.core.start import prepared
 from jssamc.core.state import State
 from jssamc.core.target import user_args
+from jssamc.derivatives import has_gradient
 from jssamc.support import PyTree
 
 _prepared = program()(prepared)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.backends.reference import REFERENCE, Backend
-from jssamc.components.positions import scalar
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Walker
+from jssamc.positions import scalar
 from jssamc.support import PyTree
 
 

@@ -11,17 +11,17 @@ from jax import Array
 
 from jssamc.backends.programs import program
 from jssamc.backends.reference import Backend
-from jssamc.components.partitions import Binned
+from jssamc.core.backend_check import disagreement
 from jssamc.core.layout import Layout, one_position
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, Best, State, num_chains_in
 from jssamc.core.store import Cursor
-from jssamc.core.survey import disagreement
 from jssamc.core.target import Target, user_args
 from jssamc.estimates import checks, pooling, verdict
 from jssamc.estimates.cost import cost_of
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.result import Result, Trace
+from jssamc.partitions import Binned
 from jssamc.support import PyTree, flatten, underived
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from jssamc.components import dilation
-from jssamc.components.gradients import GRADIENT_COST
-from jssamc.components.moves import MOST_REFITS, Move
 from jssamc.core.layout import Layout
 from jssamc.core.sampler import Sampler
+from jssamc.derivatives import GRADIENT_COST
+from jssamc.moves import affine
+from jssamc.moves.base import MOST_REFITS, Move
 from jssamc.support import PyTree
 
 
@@ -48,5 +48,5 @@ def cost_of(sampler: Sampler, position: PyTree, chains: int, layout: Layout) -> 
         per_round=walkers * each * move.is_local,
         round_steps=layout.round_blocks * layout.walkers * sampler.kappa,
         fits=chains * MOST_REFITS * GRADIENT_COST * probed,
-        steps_to_fit=sampler.kappa * min(probed, dilation.LEAST_POINTS),
+        steps_to_fit=sampler.kappa * min(probed, affine.LEAST_POINTS),
     )

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jssamc.components.positions import describe
 from jssamc.core.sampler import Sampler
 from jssamc.estimates import pooling
 from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
+from jssamc.positions import describe
 from jssamc.support import PyTree, nearest, record, same_structure, usual_settings, whole_number
 
 

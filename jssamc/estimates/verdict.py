@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components.partitions import Binned
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
 from jssamc.estimates import mixing
 from jssamc.estimates.draws import Draws
+from jssamc.partitions import Binned
 
 
 def measure(

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jssamc.components.moves import Context, Move, Proposal, as_key
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import is_real
 from jssamc.interop.extras import require
+from jssamc.moves.base import Context, Move, Proposal, as_key
+from jssamc.moves.noise import Needs, Noise
+from jssamc.positions import is_real
 from jssamc.support import PyTree, as_floats, function, positive, record, static, whole_number
 
 # Kernels are known by the record they return. Others are not reversible, or not for this target.

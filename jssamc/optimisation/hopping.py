@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssamc.backends.programs import program
-from jssamc.components.positions import flatten_reals, with_reals
 from jssamc.core.state import Best
 from jssamc.planning.descent import Lane, begin_lbfgs, step_lbfgs
+from jssamc.positions import flatten_reals, with_reals
 from jssamc.support import PyTree, select
 
 ROUND = 8  # gradients: one to begin a descent in the chains that need it, and the rest to go on

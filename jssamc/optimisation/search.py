@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array, lax
 
 from jssamc.chains import begin, count_and_example, per_chain, run_chains
-from jssamc.components.gradients import GRADIENT_COST, has_gradient
-from jssamc.components.moves import Move
-from jssamc.components.partitions import Whole, by_energy
-from jssamc.components.positions import real_size
 from jssamc.core.sampler import Sampler
 from jssamc.core.start import prepared
 from jssamc.core.state import Best
 from jssamc.core.target import user_args
+from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.estimates import checks
 from jssamc.estimates.cautions import Caution
+from jssamc.moves.base import Move
 from jssamc.optimisation import hopping
 from jssamc.optimisation.steps import all_scales, favour_low_energy
 from jssamc.optimisation.units import InUnits, typical_change
+from jssamc.partitions import Whole, by_energy
+from jssamc.positions import real_size
 from jssamc.samplers import adaptive, mcmc
 from jssamc.support import (
     PyTree,

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jssamc.components.moves import Context, Move, Proposal
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.partitions import Binned, Partition
-from jssamc.components.positions import flatten_reals, real_size, with_reals
+from jssamc.moves.base import Context, Move, Proposal
+from jssamc.moves.noise import Needs, Noise
+from jssamc.partitions import Binned, Partition
+from jssamc.positions import flatten_reals, real_size, with_reals
 from jssamc.support import PyTree, positive, record
 
 _LEAST_STEP, _LARGEST_STEP = 1e-3, 1e2

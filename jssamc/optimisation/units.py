@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssamc.backends.programs import program
-from jssamc.components.noise import Span, draw
 from jssamc.core.metropolis import metropolis_step
 from jssamc.core.sampler import Sampler
 from jssamc.core.target import Target
+from jssamc.moves.noise import Span, draw
 from jssamc.rules.adaptive import AdaptiveRule
 from jssamc.support import PyTree, record
 

@@ -3,8 +3,8 @@
 A plan only shapes a run. Estimates and error bars come from that run's independent replicates.
 """
 
-from jssamc.components.gradients import has_gradient
-from jssamc.components.tilted import tilted
+from jssamc.derivatives import has_gradient
+from jssamc.moves.tilted import tilted
 from jssamc.planning.approaching import Approach, Meter, approach
 from jssamc.planning.census import Census, Neighbours
 from jssamc.planning.climbing import climb, padded

@@ -16,11 +16,11 @@ from jax import Array
 
 from jssamc.backends.programs import program
 from jssamc.chains import per_chain
-from jssamc.components.mixes import mix
-from jssamc.components.normal_moves import SubspaceJumps, crank_nicolson
-from jssamc.components.partitions import by_statistic
 from jssamc.core.sampler import Sampler
 from jssamc.estimates.result import Result
+from jssamc.moves.crank_nicolson import SubspaceJumps, crank_nicolson
+from jssamc.moves.mix import mix
+from jssamc.partitions import by_statistic
 from jssamc.planning import jumps
 from jssamc.planning.climbing import Stage, ascent, by_region, padded
 from jssamc.planning.population import Population

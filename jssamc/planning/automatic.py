@@ -9,21 +9,21 @@ import numpy as np
 from jax import Array
 
 from jssamc.chains import for_start
-from jssamc.components.learned import Learned
-from jssamc.components.mixes import mix
-from jssamc.components.moves import Move
-from jssamc.components.partitions import Unplanned, by_energy, by_statistic
-from jssamc.components.positions import real_size
 from jssamc.core.sampler import Sampler
 from jssamc.estimates import checks
 from jssamc.estimates.assemble import noted
 from jssamc.estimates.result import Result
+from jssamc.moves.base import Move
+from jssamc.moves.default import Learned
+from jssamc.moves.mix import mix
+from jssamc.partitions import Unplanned, by_energy, by_statistic
 from jssamc.planning.climbing import by_region, climbed
 from jssamc.planning.cooling import cooled, heated
 from jssamc.planning.modes import Modes
 from jssamc.planning.plan import Plan
 from jssamc.planning.population import Aim, Population, stacked, tuning_for
 from jssamc.planning.surveying import surveyed
+from jssamc.positions import real_size
 from jssamc.samplers import with_regions
 from jssamc.support import PyTree
 

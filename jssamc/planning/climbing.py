@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jssamc.components.moves import Move
+from jssamc.moves.base import Move
 from jssamc.planning.plan import Plan
 from jssamc.planning.population import Aim, Population, stacked
 from jssamc.support import PyTree, whole_number

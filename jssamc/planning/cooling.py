@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssamc.components.moves import Move
+from jssamc.moves.base import Move
 from jssamc.planning.plan import Plan
 from jssamc.planning.population import Aim, Population, stacked
 from jssamc.planning.surveying import surveyed

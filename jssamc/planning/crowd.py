@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jssamc.chains import per_chain
-from jssamc.components.guide import Guided
-from jssamc.components.scale_mixture import Mixture
+from jssamc.mixtures.em import Mixture
+from jssamc.moves.jumps import Guided
 from jssamc.planning import mixtures
 from jssamc.planning.ladder import DENSE_SIZE, Rung
 from jssamc.planning.model import PRIOR, Model, Scorer, tempered

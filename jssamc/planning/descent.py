@@ -11,9 +11,9 @@ import optax
 from jax import Array, lax
 
 from jssamc.backends.programs import program
-from jssamc.components.gradients import GRADIENT_COST, has_gradient
-from jssamc.components.positions import describe, flatten_reals, with_reals
 from jssamc.core.target import user_args
+from jssamc.derivatives import GRADIENT_COST, has_gradient
+from jssamc.positions import describe, flatten_reals, with_reals
 from jssamc.support import PyTree, function, positive, select, whole_number
 
 BATCH = 32  # starts that step together, until the last has settled

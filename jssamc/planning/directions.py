@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
-from jssamc.components.subspace import MAX_DIRECTIONS, clusters
+from jssamc.mixtures.subspace import MAX_DIRECTIONS, clusters
 
 _MOST_DECOMPOSED = 256  # dimensions; beyond, only the widest directions are looked for
 _GAP = 1.2  # in standard deviations of an input

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 
 from jssamc.chains import per_chain, run_chains
-from jssamc.components.moves import Move
-from jssamc.components.partitions import Partition
-from jssamc.components.tilted import Tilted
 from jssamc.core.sampler import Sampler
 from jssamc.estimates.result import Result
+from jssamc.moves.base import Move
+from jssamc.moves.tilted import Tilted
+from jssamc.partitions import Partition
 from jssamc.planning.census import Census, Neighbours, balanced, led_into
 from jssamc.planning.contours import contour, filled
 from jssamc.rules.fixed import FixedRule

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
-from jssamc.components import subspace
-from jssamc.components.subspace import SubspaceMixture
+from jssamc.mixtures import subspace
+from jssamc.mixtures.subspace import SubspaceMixture
 from jssamc.planning import directions
 from jssamc.planning.scouting import Scores, Scouts
 

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.components import guide
-from jssamc.components.moves import metropolis
-from jssamc.components.noise import Noise
-from jssamc.components.partitions import by_index
-from jssamc.components.scale_mixture import Mixture
 from jssamc.core.sampler import AUTO, Sampler
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import Estimate, jackknife
 from jssamc.estimates.result import Result
+from jssamc.mixtures.em import Mixture
+from jssamc.moves.base import metropolis
+from jssamc.moves.jumps import UNIFORMS, Guide
+from jssamc.moves.noise import Noise
+from jssamc.partitions import by_index
 from jssamc.planning import mixtures
 from jssamc.planning.model import Data, Model, Scorer, tempered
 from jssamc.planning.modes import Modes
 from jssamc.rules.adaptive import KAPPA
-from jssamc.rules.gentle import GentleRule
+from jssamc.rules.capped_gain import GentleRule
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, float_type, look_up
 
@@ -53,7 +53,7 @@ class Tables(NamedTuple):
     end_share: Any  # of those, and of the visits: to each end, beyond an even spread
     powers: Any
     log_masses: Any  # taken off the log density, so that the rungs start out level
-    guide: guide.Guide
+    guide: Guide
     frame: Any  # None, or the centre and the basis that points are measured in
     data: Data
 
@@ -85,7 +85,7 @@ def _share(rung: Any, count: Any, ends: Any) -> Any:
 def propose(noise: Noise, place: TemperedPoint, tables: Tables) -> tuple[TemperedPoint, Array]:
     """Jump to a new point on any rung, step within this rung, or take this point to the next."""
     (point, rung), count, ends = place, tables.count, tables.end_share
-    kind, where = noise.uniform[guide.UNIFORMS :]
+    kind, where = noise.uniform[UNIFORMS:]
     kind = (kind - tables.far_share) / (1 - tables.far_share)
     far, jumps, blends, moves = (kind < bound for bound in (0, *_KINDS))
 
@@ -189,7 +189,7 @@ def ladder_of(scorer: Scorer, rungs: list[Rung], points: np.ndarray, modes: Mode
     )
     desired = _share(np.arange(len(rows)), count, ends).astype(float_type())
     rule = GentleRule(desired / desired.sum(), None, np.zeros_like(desired))
-    move = metropolis(propose, normals=size, uniforms=guide.UNIFORMS + 2)
+    move = metropolis(propose, normals=size, uniforms=UNIFORMS + 2)
     partition = by_index(_rung_of, len(rows))
     sampler = assemble("adaptive", _LogDensity(scorer.model), partition, move, rule, KAPPA, AUTO)
     cost = (2 * components + 1) * (10 + size * (size if rank is None else 2 + 2 * rank))

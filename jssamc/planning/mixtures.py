@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy.special import polygamma
 
-from jssamc.components import scale_mixture
-from jssamc.components.guide import Dense, Guide, LowRank
-from jssamc.components.scale_mixture import Mixture
+from jssamc.mixtures import em
+from jssamc.mixtures.em import Mixture
+from jssamc.moves.jumps import Dense, Guide, LowRank
 from jssamc.planning.normals import Normal, rough
 from jssamc.support import float_type
 
@@ -37,7 +37,7 @@ def part(mixture: Mixture, kept: Any) -> Mixture:
 
 
 def log_densities(mixture: Mixture, points: np.ndarray) -> np.ndarray:
-    terms = scale_mixture.log_terms(mixture, points.T)[0]
+    terms = em.log_terms(mixture, points.T)[0]
     top = terms.max((0, 1))
     return top + np.log(np.exp(terms - top).sum((0, 1)) / mixture.weights.sum())
 
@@ -56,7 +56,7 @@ def draws(mixture: Mixture, rng: np.random.Generator, count: int) -> np.ndarray:
 def refined(mixture: Mixture, points: np.ndarray, weights: np.ndarray, steps: int) -> Mixture:
     counts, columns = weights * weights.sum() / np.sum(weights**2), np.ascontiguousarray(points.T)
     for _ in range(steps if len(mixture.means) > 1 else min(steps, 3)):
-        mixture = scale_mixture.improved(mixture, columns, counts, _RIDGE)
+        mixture = em.improved(mixture, columns, counts, _RIDGE)
     return part(mixture, mixture.weights.sum(1) * counts.sum() > min(1.5, counts.sum() / 100))
 
 
@@ -91,7 +91,7 @@ def fitted(
 
 
 def owners_of(mixture: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    terms = scale_mixture.log_terms(mixture, points.T)[0].max(1)
+    terms = em.log_terms(mixture, points.T)[0].max(1)
     return terms.argmax(0), terms.max(0)
 
 

@@ -13,8 +13,8 @@ from jax.scipy.special import erf, erfc
 from scipy.special import ndtri
 
 from jssamc.backends.programs import program
-from jssamc.components.gradients import GRADIENT_COST, has_gradient
 from jssamc.core.target import user_args
+from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.planning.descent import BATCH, descend
 from jssamc.support import PyTree, float_type
 

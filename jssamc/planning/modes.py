@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssamc.components.guide import Guided
-from jssamc.components.moves import Move
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.result import Result
+from jssamc.moves.base import Move
+from jssamc.moves.jumps import Guided
 from jssamc.planning import mixtures
 from jssamc.planning.model import Data, Scorer, flat_model, rows_of
 from jssamc.planning.normals import Normal

@@ -13,16 +13,16 @@ from jax import Array, lax
 from jssamc.backends.cpu import Hoisted
 from jssamc.backends.programs import program
 from jssamc.chains import PerChain, as_arrays, for_start, refuse_bad_start
-from jssamc.components.learned import learned
-from jssamc.components.moves import Move
-from jssamc.components.noise import Span, draw
-from jssamc.components.partitions import Binned, Whole
 from jssamc.core.metropolis import metropolis_step, stepped_together
 from jssamc.core.rule import Site, Unweighted, site_of
 from jssamc.core.sampler import Sampler
 from jssamc.core.start import prepared
 from jssamc.core.state import ACCEPTED, Walker
 from jssamc.core.target import Target
+from jssamc.moves.base import Move
+from jssamc.moves.default import learned
+from jssamc.moves.noise import Span, draw
+from jssamc.partitions import Binned, Whole
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, add_at, checked_key, function, record, whole_number
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jssamc.components.gradients import GRADIENT_COST
+from jssamc.derivatives import GRADIENT_COST
 from jssamc.planning import normals
 from jssamc.planning.descent import BATCH
 from jssamc.planning.model import Scorer

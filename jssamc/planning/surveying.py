@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jssamc.components.positions import is_real
 from jssamc.planning.descent import BATCH
 from jssamc.planning.model import MAX_PARAMETERS, Data, Scorer, flat_model, rows_of
 from jssamc.planning.modes import PILOTS, Modes, report
 from jssamc.planning.population import Population
 from jssamc.planning.search import Mode, Search
+from jssamc.positions import is_real
 from jssamc.support import PyTree
 
 _LEAST_BUDGET = 20_000

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components.partitions import Partition
 from jssamc.core.rule import Block, Rule, Scene, Site, Step
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
+from jssamc.partitions import Partition
 from jssamc.rules import warmup
-from jssamc.rules.flows import balance, band_for
+from jssamc.rules.transitions import balance, band_for
 from jssamc.rules.warmup import Note
 from jssamc.support import look_up, record, select, static, when
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components.gains import Bandwidth, PaperGain
-from jssamc.components.partitions import Partition, Reordered
-from jssamc.components.smoothers import KernelSmoother, smoothed_visits
 from jssamc.core.rule import Block, Rule, Scene, Site, Step
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
+from jssamc.partitions import Partition, Reordered
+from jssamc.rules.gains import Bandwidth, PaperGain
+from jssamc.smoothers.kernel import KernelSmoother, smoothed_visits
 from jssamc.support import PyTree, add_at, look_up, record, when
 
 _MANY_REGIONS = 200  # beyond it, a sum over the visits beats one over each window

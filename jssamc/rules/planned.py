@@ -9,7 +9,7 @@ from jssamc.backends.programs import program
 from jssamc.core.rule import Block, Scene
 from jssamc.core.state import Chains, Clock, Ledger
 from jssamc.rules.adaptive import AdaptiveRule, AdaptiveWeights
-from jssamc.rules.flows import balance
+from jssamc.rules.transitions import balance
 from jssamc.support import look_up, nearest, record
 
 _BURN_IN, _ROUND_STEPS = 0.05, 20

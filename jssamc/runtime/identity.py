@@ -14,14 +14,14 @@ from jax import Array
 from jssamc.backends.programs import program
 from jssamc.backends.rewriting.interpreter import constants, interpret, trace
 from jssamc.chains import _info
-from jssamc.components.gains import Schedule
-from jssamc.components.moves import Context, Move, _UserMove
-from jssamc.components.noise import Noise, Span, draw
-from jssamc.components.partitions import Partition
 from jssamc.core.rule import Rule
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State, num_chains_in
 from jssamc.core.target import user_args
+from jssamc.moves.base import Context, Move, _UserMove
+from jssamc.moves.noise import Noise, Span, draw
+from jssamc.partitions import Partition
+from jssamc.rules.gains import Schedule
 from jssamc.runtime.host import to_numpy
 from jssamc.support import PyTree, float_type, is_key
 

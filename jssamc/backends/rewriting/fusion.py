@@ -23,9 +23,9 @@ from jssamc.backends.rewriting.addresses import (
     is_plain_scatter,
     scatter_addresses,
 )
-from jssamc.backends.rewriting.holding import values_to_hold
 from jssamc.backends.rewriting.interpreter import bind, equations, interpret
 from jssamc.backends.rewriting.lanes import ELEMENTWISE, REDUCTIONS, is_narrow
+from jssamc.backends.rewriting.materialising import values_to_hold
 
 _TRIED = (0, 10), (0, 12)
 # fmt: off

@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jssamc.components import subspace
-from jssamc.components.moves import Context, Move, Proposal
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import flatten_reals, real_size, with_reals
-from jssamc.components.subspace import MAX_DIRECTIONS, SubspaceMixture
+from jssamc.mixtures import subspace
+from jssamc.mixtures.subspace import MAX_DIRECTIONS, SubspaceMixture
+from jssamc.moves.base import Context, Move, Proposal
+from jssamc.moves.noise import Needs, Noise
+from jssamc.positions import flatten_reals, real_size, with_reals
 from jssamc.support import PyTree, float_type, look_up, positive, record, static, whole_number
 
 _ACCEPTANCE = 0.35

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components import dilation, scale_mixture
-from jssamc.components.dilation import Dilation
-from jssamc.components.gliding import Gliding
-from jssamc.components.moves import Context, Move, Proposal
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import flatten_reals, real_size, with_reals
-from jssamc.components.scale_mixture import MOST_COMPONENTS, ScaleMixture
-from jssamc.components.scales import log_scales, probing_cost
+from jssamc.mixtures import em
+from jssamc.mixtures.em import MOST_COMPONENTS, ScaleMixture
+from jssamc.moves import affine
+from jssamc.moves.affine import Dilation
+from jssamc.moves.base import Context, Move, Proposal
+from jssamc.moves.langevin import Gliding
+from jssamc.moves.noise import Needs, Noise
+from jssamc.moves.scales import log_scales, probing_cost
+from jssamc.positions import flatten_reals, real_size, with_reals
 from jssamc.support import PyTree, look_up, nearest, record, select, static
 
 # Beyond this size it also glides, and its jumps get as many components as a fixed cost allows.
@@ -48,7 +49,7 @@ class Learned(Move):
 
     def _suited(self, position: PyTree, is_smooth: Callable[[], bool], alone: bool) -> Move:
         size = real_size(position)
-        dilates = (size in dilation.SIZES and is_smooth()) or None
+        dilates = (size in affine.SIZES and is_smooth()) or None
         if size <= GLIDING_SIZE:
             return replace(self, dilates=dilates)
         components = _JUMP_NUMBERS // size**2
@@ -67,9 +68,9 @@ class Learned(Move):
         size, zero = real_size(position), jnp.zeros(())
         count = self.components
         count = MOST_COMPONENTS * (size <= _STORED_JUMP_SIZE) if count is None else count
-        mixture = scale_mixture.initial(size, count) if count else None
+        mixture = em.initial(size, count) if count else None
         tried = jnp.zeros(self.slots(position, regions))
-        fits = mixture, dilation.unused(size) if self.dilates else None
+        fits = mixture, affine.unused(size) if self.dilates else None
         return Tuning(jnp.zeros(regions), jnp.zeros(size), tried, zero, zero, zero + 0.5, *fits)
 
     def _calibrated(self, tuning: Tuning, position: PyTree, logdensity_fn: Any) -> Tuning:
@@ -175,7 +176,7 @@ class Learned(Move):
             return tuning
         points = jax.vmap(flatten_reals)(positions)
         unit = jnp.exp(tuning.coordinate_scale + jnp.min(tuning.region_scale))
-        mixture = scale_mixture.fit(key, points, weights, unit, len(tuning.mixture.means))
+        mixture = em.fit(key, points, weights, unit, len(tuning.mixture.means))
         sound = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(mixture)]).all()
         fitted = replace(tuning, mixture=mixture, jump_share=jnp.maximum(tuning.jump_share, 0.2))
         return select(sound, fitted, tuning)
@@ -185,11 +186,11 @@ class Learned(Move):
     ) -> Tuning:
         if tuning.dilation is None:
             return tuning
-        fitted = dilation.fit(tuning.dilation, positions, heights, logdensity_fn)
+        fitted = affine.fit(tuning.dilation, positions, heights, logdensity_fn)
         return replace(tuning, dilation=fitted)
 
     def _neck_points(self, position: PyTree) -> int:
-        return bool(self.dilates) * dilation.fitted_points(real_size(position))
+        return bool(self.dilates) * affine.fitted_points(real_size(position))
 
 
 def _blurred(values: Array) -> Array:

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssamc.components.gradients import GRADIENT_COST, slope_at
-from jssamc.components.guide import stretched
-from jssamc.components.moves import MOST_REFITS, Context, Move, Proposal
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import flatten_reals, real_size, with_reals
+from jssamc.derivatives import GRADIENT_COST, slope_at
+from jssamc.moves.base import MOST_REFITS, Context, Move, Proposal
+from jssamc.moves.jumps import stretched
+from jssamc.moves.noise import Needs, Noise
+from jssamc.positions import flatten_reals, real_size, with_reals
 from jssamc.support import PyTree, record, select, static
 
 _ACCEPTANCE = 0.55

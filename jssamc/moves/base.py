@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import describe, is_real, like, real_size, scalar, with_reals
+from jssamc.moves.noise import Needs, Noise
+from jssamc.positions import describe, is_real, like, real_size, scalar, with_reals
 from jssamc.support import (
     PyTree,
     as_pytree,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components.positions import flatten_reals, with_reals
+from jssamc.positions import flatten_reals, with_reals
 from jssamc.support import PyTree
 
 GRADIENT_COST = 3  # in evaluations, its value included

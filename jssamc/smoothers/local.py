@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssamc.components.smoothers import KernelSmoother, Smoother, named_kernel, window_sums
+from jssamc.smoothers.kernel import KernelSmoother, Smoother, named_kernel, window_sums
 from jssamc.support import record, static, whole_number
 
 MAX_DEGREE = 3  # beyond it, the normal equations lose float32

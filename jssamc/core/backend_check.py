@@ -10,8 +10,6 @@ from jssamc.backends.choice import PLAIN, backend_for
 from jssamc.backends.programs import program
 from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.backends.rewriting.interpreter import trace
-from jssamc.components.noise import Span, draw, normal, threefry, uniform
-from jssamc.components.positions import is_real
 from jssamc.core.kernel import across_walkers
 from jssamc.core.layout import one_position
 from jssamc.core.metropolis import metropolis_step
@@ -20,6 +18,8 @@ from jssamc.core.rule import site_of
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State, Walker
 from jssamc.core.target import Target
+from jssamc.moves.noise import Span, draw, normal, threefry, uniform
+from jssamc.positions import is_real
 from jssamc.support import PyTree, one_lane
 
 _PROBES = 16

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jssamc.components.partitions import Partition
-from jssamc.components.positions import describe
 from jssamc.core.rule import Block, Scene, Step, Unweighted
 from jssamc.core.state import Clock, Ledger
 from jssamc.core.sums import Sum
+from jssamc.partitions import Partition
+from jssamc.positions import describe
 from jssamc.support import PyTree, record, static
 
 if TYPE_CHECKING:  # optax is slow to import, and whoever has an optimiser has paid for it

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.components.moves import Context, Move, Proposal
-from jssamc.components.noise import Needs, Noise
+from jssamc.moves.base import Context, Move, Proposal
+from jssamc.moves.noise import Needs, Noise
 from jssamc.support import PyTree, as_floats, function, look_up, record, static, whole_number
 
 

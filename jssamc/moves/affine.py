@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jssamc.components.gradients import slope_at
-from jssamc.components.positions import flatten_reals, with_reals
+from jssamc.derivatives import slope_at
+from jssamc.positions import flatten_reals, with_reals
 from jssamc.support import PyTree, when
 
 SIZES = range(3, 17)  # below, jumps cover a neck; above, the fit needs more points than are kept

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.components.moves import Context, Move, Proposal
-from jssamc.components.noise import Needs, Noise
-from jssamc.components.positions import flatten_reals, real_size, with_reals
+from jssamc.moves.base import Context, Move, Proposal
+from jssamc.moves.noise import Needs, Noise
+from jssamc.positions import flatten_reals, real_size, with_reals
 from jssamc.support import PyTree, look_up, record, static
 
 UNIFORMS = 5

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jssamc.components.moves import Context, Move, Offer, checked_move
-from jssamc.components.noise import Needs, Noise
+from jssamc.moves.base import Context, Move, Offer, checked_move
+from jssamc.moves.noise import Needs, Noise
 from jssamc.support import (
     PyTree,
     positive,

@@ -1,1 +1,0 @@
-"""Partitions, moves, smoothers and gains: the small values that a sampler is made of."""

@@ -1,0 +1,1 @@
+"""Gaussian mixtures, for proposals: their densities, and the ways to fit them."""

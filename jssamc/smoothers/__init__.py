@@ -1,0 +1,1 @@
+"""Smoothers of one block's visit frequencies, for SSAMC."""
