@@ -1,5 +1,7 @@
 """Small targets with exact answers, and the one comparison that the samplers' tests share."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,22 @@ from scipy import stats
 import jssamc
 from jssamc.estimates.checks import FAULTS, NOTES, SIGNS
 
-KEY = jax.random.key(0)
+SEED = int(os.environ.get("JSSAMC_TEST_SEED", "0"))
+STREAMS_PER_SEED = 100_003  # more than any test asks for, so two seeds share no stream
 CHAINS = 8
+
+
+def make_key(number):
+    """Every key in the tests comes from here, so that JSSAMC_TEST_SEED changes them all."""
+    return jax.random.key(SEED * STREAMS_PER_SEED + number)
+
+
+def make_rng(number):
+    """The same for random data."""
+    return np.random.default_rng(SEED * STREAMS_PER_SEED + number)
+
+
+KEY = make_key(0)
 
 
 def assert_close(estimate, stderr, exact, largest_stderr, chains=CHAINS):
@@ -92,4 +108,4 @@ TABLE = (
     jssamc.by_index(table_region, REGIONS),
     jssamc.metropolis(lopsided_step, uniforms=1),
 )
-BUMPY = np.random.default_rng(0).normal(0, 1.5, STATES)
+BUMPY = make_rng(0).normal(0, 1.5, STATES)

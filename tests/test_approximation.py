@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from exact import KEY
 from scipy import optimize, special
 
 import jssamc
 
-KEY, SPINS = jax.random.key(0), jnp.ones((4, 4))
+SPINS = jnp.ones((4, 4))
 
 
 def bonds(spins):
@@ -82,7 +83,7 @@ def test_an_optimiser_with_noise_gives_each_chain_its_own_and_a_line_search_is_r
         arguments = lambda x, t: -(x**2), lambda _, t: -t, jssamc.random_walk(), 0.0, 1.0
         return jssamc.stochastic_approximation(KEY, *arguments, optimizer=optimizer, num_steps=400)
 
-    noisy = fit(optax.noisy_sgd(0.1, key=jax.random.key(0)))
+    noisy = fit(optax.noisy_sgd(0.1, key=KEY))
     assert len(np.unique(noisy.chain_last_theta)) == 20
     with pytest.raises(TypeError, match="noisy gradients alone"):
         fit(optax.lbfgs())

@@ -10,7 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import BUMPY, KEY, TABLE, assert_close, assert_matches, fires, run, table, table_probs
+from exact import (
+    BUMPY,
+    KEY,
+    TABLE,
+    assert_close,
+    assert_matches,
+    fires,
+    make_rng,
+    run,
+    table,
+    table_probs,
+)
 from jax.scipy.linalg import solve_triangular
 
 import jssamc
@@ -92,7 +103,7 @@ def test_the_gpu_program_has_no_loop_over_chains_and_full_precision():
 
 
 def test_tallies_have_the_same_bits_in_any_order():
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     index = rng.integers(6, size=5000)
     amounts = (rng.normal(size=(5000, 2)) * 10.0 ** (8 * index[:, None] - 20)).astype("float32")
     amounts[index == 5, 1] = np.inf
@@ -169,7 +180,7 @@ def test_a_density_with_a_reference_in_it():
 
 
 def test_a_density_in_bfloat16_goes_on_and_a_true_restart_is_reported():
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     x = jnp.asarray(rng.normal(size=(200, 3)), jnp.bfloat16)
     y = x.astype(float) @ jnp.array([30.0, -20, 10]) + rng.normal(size=200)
 

@@ -4,7 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import BUMPY, KEY, REGIONS, STATES, TABLE, assert_matches, cells, fires, run, table
+from exact import (
+    BUMPY,
+    KEY,
+    REGIONS,
+    STATES,
+    TABLE,
+    assert_matches,
+    cells,
+    fires,
+    make_rng,
+    run,
+    table,
+)
 from scipy import stats
 
 import jssamc
@@ -144,7 +156,7 @@ def test_under_jit_problems_become_flags():
     [
         1.2 + 0.02 * np.arange(40),
         np.linspace(-1e4, 1e4, 4001),
-        np.cumsum(np.random.default_rng(0).exponential(size=33)),
+        np.cumsum(make_rng(0).exponential(size=33)),
         np.array([0.5]),
         np.array([0.5, 0.75]),
     ],

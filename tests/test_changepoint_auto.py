@@ -5,15 +5,15 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import signal, stats
 
 from jssamc.problems import changepoint
 from jssamc.problems.changepoint import Regression, choosing, density, recursion
 from jssamc.problems.changepoint.posterior import Posterior
 
-KEY = jax.random.key(0)
 ROWS = np.arange(200)
-NOISE, OTHER = np.random.default_rng(0).normal(size=(2, 200))
+NOISE, OTHER = make_rng(0).normal(size=(2, 200))
 LATE = ROWS >= 120
 SERIES = {
     "level": NOISE,
@@ -70,7 +70,7 @@ def test_finds_the_model_and_only_a_true_change(model):
 def test_heavy_tails_are_seldom_changes():
     score, draws = (
         Regression(slope=False, outliers=True),
-        np.random.default_rng(1).standard_t(3, (10, 200)),
+        make_rng(1).standard_t(3, (10, 200)),
     )
     assert sum(changepoint.exact(z, score=score, min_length=3).map.size > 0 for z in draws) <= 1
     assert sum(changepoint.exact(z).map.size > 0 for z in draws) > 3
@@ -95,7 +95,7 @@ def test_a_gap_in_a_trend_or_a_season_is_no_change():
 
 
 def test_columns_pool_their_evidence():
-    columns = np.random.default_rng(2).normal(size=(200, 6)) + 0.7 * LATE[:, None]
+    columns = make_rng(2).normal(size=(200, 6)) + 0.7 * LATE[:, None]
     fit = auto(columns * 10.0 ** np.arange(6))
     assert len(fit.map) == 1 and abs(fit.map[0] - 120) <= 3
     assert fit.changes[5].level == pytest.approx(0.7e5, rel=0.6)
@@ -160,7 +160,7 @@ def test_degenerate_series(series, changes):
 
 
 def test_compiled_scores_of_a_long_series_are_right():
-    rng, score = np.random.default_rng(4), Regression(autocorrelation=0.5)
+    rng, score = make_rng(4), Regression(autocorrelation=0.5)
     posterior = Posterior(rng.normal(np.arange(100_000) % 7000 / 100), score=score)
     params = density.make_params(posterior, 0, 1, 3, np.ones((3, posterior.n)), 0)
     a = rng.integers(0, 90_000, 200)

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from exact import make_rng
 from scipy import special, stats
 
 from jssamc.problems import changepoint
 from jssamc.problems.changepoint import density
 from jssamc.problems.changepoint.posterior import Posterior
 
-RNG = np.random.default_rng(0)
+RNG = make_rng(0)
 STEP = np.append(RNG.normal(0, 1, 40), RNG.normal(4, 1, 30))
 
 
@@ -123,7 +124,7 @@ def test_dropped_rows_keep_their_numbers():
 
 
 def test_interval_holds_95_percent_of_a_lone_change():
-    series = np.random.default_rng(1).normal(np.repeat([0, 1], 75))
+    series = make_rng(1).normal(np.repeat([0, 1], 75))
     fit = changepoint.exact(series, kmin=1, kmax=1)
     _, low, high, _ = fit.intervals[0]
     assert fit.position_probs[low : high + 1].sum() > 0.94
@@ -170,7 +171,7 @@ def test_bad_input(series, options, message):
 
 
 def hard_series(name):
-    noise = np.random.default_rng(2).normal(size=1_000_000)
+    noise = make_rng(2).normal(size=1_000_000)
     if name == "long":
         return noise * np.repeat([1, 3], 500_000), {}
     if name == "far levels":
@@ -186,7 +187,7 @@ def test_compiled_scores_are_right_where_float32_is_not(name):
     posterior = Posterior(series, **options)
     assert posterior.rounding_error(wide=False) > 0.05
     params = density.make_params(posterior, 0, 1, 3, np.ones((3, posterior.n)), 0)
-    a, c, b = np.sort(np.random.default_rng(3).choice(posterior.n, (3, 300), replace=False), axis=0)
+    a, c, b = np.sort(make_rng(3).choice(posterior.n, (3, 300), replace=False), axis=0)
 
     gain = jax.jit(jax.vmap(density.gain, (None, 0, 0)))
     wanted = posterior.segments(a, c) + posterior.segments(c, b) - posterior.segments(a, b)

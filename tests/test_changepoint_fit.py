@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from exact import KEY, make_key, make_rng
 
 import jssamc
 from jssamc.problems import changepoint
@@ -12,8 +13,7 @@ from jssamc.problems.changepoint import fitting, moves, target
 
 pytestmark = pytest.mark.slow
 
-KEY = jax.random.key(0)
-NOISE = np.random.default_rng(0).normal(size=300)
+NOISE = make_rng(0).normal(size=300)
 STEPS = NOISE[:150] + np.repeat([0, 3, 1.5], 50)
 
 
@@ -72,7 +72,7 @@ def test_outlier_is_flagged():
 
 
 def test_seeds():
-    first, again, other = (changepoint.fit(jax.random.key(s), STEPS) for s in (1, 1, 2))
+    first, again, other = (changepoint.fit(make_key(s), STEPS) for s in (1, 1, 2))
     assert first.summary() == again.summary() != other.summary()
     assert abs(first.probs.max() - other.probs.max()) < 6 * first.stderr.max()
 
@@ -120,7 +120,7 @@ def test_fixed_number_of_changes():
 
 @pytest.mark.long
 def test_counts_in_extended_precision():
-    counts = np.random.default_rng(1).poisson(np.repeat([5000, 5040, 5010], 100))
+    counts = make_rng(1).poisson(np.repeat([5000, 5040, 5010], 100))
     assert_agrees(counts, score=changepoint.Poisson(alpha=100.0))
 
 
@@ -143,7 +143,7 @@ def test_a_wrong_hastings_term_is_caught(monkeypatch):
 @pytest.mark.long
 def test_long_series():
     truth = np.arange(1, 10) * 4000
-    series = np.random.default_rng(2).normal(np.repeat(np.arange(10) % 2 * 3, 4000))
+    series = make_rng(2).normal(np.repeat(np.arange(10) % 2 * 3, 4000))
     fit = changepoint.fit(KEY, series)
     assert fit.converged
     assert np.abs(fit.map - truth).max() <= 3

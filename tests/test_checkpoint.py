@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from exact import KEY, make_key, make_rng
 
 import jssamc
 from experiments import kill_resume
 from jssamc.runtime import archive, identity, pacing
 from tests.data.long_run import EDGES, HERE, STORED_STEPS, call, logdensity, same_bits, small
+from tests.data.stored_runs import stored_key
 
 
 @pytest.fixture
@@ -106,7 +108,7 @@ def msamc(fn=logdensity, edges=EDGES, scale=3.0, t0=10, **options):
         (msamc(scale=2.0), "move.scale"),
         (msamc(fn=lambda x, params: -jnp.sum(jnp.abs(x))), "the log density gives other values"),
         ({"params": {"scale": 2.000001}}, "params is"),
-        ({"key": jax.random.key(1)}, "the key is"),
+        ({"key": make_key(1)}, "the key is"),
         ({"position": jnp.ones(2)}, "the start is"),
         ({"num_chains": 5}, "num_chains is 6 there, and 5 here"),
         ({"observe": lambda x, params: x}, "observe gives other values"),
@@ -129,7 +131,7 @@ def test_what_functions_close_over_is_checked_too(path):
 
     def run(last=1.0, width=1.0, rate=0.1, **options):
         chosen = sampler(last, width, rate)
-        return jssamc.run(jax.random.key(0), chosen, 0.0, num_chains=1, num_steps=200, **options)
+        return jssamc.run(KEY, chosen, 0.0, num_chains=1, num_steps=200, **options)
 
     assert run(checkpoint=path).num_steps == 200
     refused(path, "closes over other data", run, last=1.00001)
@@ -144,7 +146,7 @@ def test_a_constant_inside_a_branch_is_checked_too(path):
             return jax.lax.cond(x > 50, lambda: -far * x, lambda: -(x**2))
 
         sampler = jssamc.mcmc(logdensity, jssamc.by_energy(EDGES), jssamc.random_walk())
-        return jssamc.run(jax.random.key(0), sampler, 0.0, num_chains=1, num_steps=20, **options)
+        return jssamc.run(KEY, sampler, 0.0, num_chains=1, num_steps=20, **options)
 
     run(3.0, checkpoint=path)
     refused(path, "closes over other data", run, far=4.0)
@@ -158,10 +160,10 @@ def test_a_random_key_may_be_part_of_the_position(path):
         seed, step = jax.random.split(key)
         return {"seed": seed, "x": position["x"] + 2 * jax.random.normal(step)}, 0.0
 
-    partition, start = jssamc.by_statistic(value, [2**0.5]), {"seed": jax.random.key(1), "x": 0.0}
+    partition, start = jssamc.by_statistic(value, [2**0.5]), {"seed": make_key(1), "x": 0.0}
     sampler = jssamc.mcmc(lambda p: -(p["x"] ** 2) / 2, partition, jssamc.metropolis(propose))
     for steps in (1000, 10_000):
-        result = jssamc.run(jax.random.key(0), sampler, start, num_steps=steps, checkpoint=path)
+        result = jssamc.run(KEY, sampler, start, num_steps=steps, checkpoint=path)
     assert result.converged and abs(result.probs[1] - 0.15866) < 5 * result.stderr[1]
 
 
@@ -176,7 +178,7 @@ def test_a_local_move_that_edits_a_slice_can_be_identified():
 
 def test_a_file_cut_short_or_of_another_kind_is_refused(written):
     whole = written.read_bytes()
-    lengths = [0, 1, len(whole) - 1, *np.random.default_rng(0).integers(len(whole), size=20)]
+    lengths = [0, 1, len(whole) - 1, *make_rng(0).integers(len(whole), size=20)]
     for content in [b"my notes", *(whole[:length] for length in lengths)]:
         written.write_bytes(content)
         refused(written, "cut short, damaged or not a jssamc checkpoint")
@@ -190,7 +192,7 @@ def test_a_file_cut_short_or_of_another_kind_is_refused(written):
 
 def test_a_flipped_bit_is_refused_or_harmless(written):
     whole, right, refusals = written.read_bytes(), small(), 0
-    for place in np.random.default_rng(1).integers(len(whole), size=40):
+    for place in make_rng(1).integers(len(whole), size=40):
         written.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
         try:
             assert same_bits(small(checkpoint=written), right)
@@ -234,8 +236,8 @@ def test_a_link_is_written_through_and_a_killed_writer_is_tidied_up(path, tmp_pa
 def test_a_stored_version_1_checkpoint_still_resumes(path):
     shutil.copy(HERE / "v1/msamc.checkpoint.npz", path)
     stored = jssamc.load(HERE / "v1/msamc.result.npz")
-    assert same_bits(small(checkpoint=path).visits, stored.visits)
-    longer = small(checkpoint=path, num_steps=2 * STORED_STEPS)
+    assert same_bits(small(key=stored_key(), checkpoint=path).visits, stored.visits)
+    longer = small(key=stored_key(), checkpoint=path, num_steps=2 * STORED_STEPS)
     assert np.all(longer.visits >= stored.visits) and longer.num_steps == 2 * STORED_STEPS
 
 

@@ -10,11 +10,12 @@ import sys
 
 import numpy as np
 import pytest
+from exact import make_rng
 
 from jssamc.cli import main
 from jssamc.problems import changepoint
 
-SERIES = np.random.default_rng(0).normal(np.repeat([10, 14], [40, 30])).round(3)
+SERIES = make_rng(0).normal(np.repeat([10, 14], [40, 30])).round(3)
 TEXT = "year,z\n" + "".join(f"{1900 + i},{z}\n" for i, z in enumerate(SERIES))
 
 

@@ -1,13 +1,12 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 
 from jssamc.interop import host_function
 from jssamc.planning import descend
 
-KEY = jax.random.key(0)
-STARTS = np.random.default_rng(0).normal(0, 2, size=(40, 4))
+STARTS = make_rng(0).normal(0, 2, size=(40, 4))
 
 
 def valley(position, scale):
@@ -53,4 +52,4 @@ def test_a_start_whose_gradient_is_nan_has_not_settled():
 )
 def test_bad_starts_and_scales_are_named(starts, scale, message):
     with pytest.raises(ValueError, match=message):
-        descend(jax.random.key(0), jnp.sum, starts, scale=scale)
+        descend(KEY, jnp.sum, starts, scale=scale)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import make_rng
 
 import jssamc
 from experiments import deceptive
@@ -28,7 +29,7 @@ def fitted(fn, points):
 
 @pytest.mark.parametrize("size", [6, 16])
 def test_the_map_is_a_step_of_the_non_centred_form_in_any_axes(size):
-    rng = np.random.default_rng(size)
+    rng = make_rng(size)
     top, effects = 2 * rng.normal(size=(DRAWS, 2)), rng.normal(size=(DRAWS, size - 2))
     points = np.hstack([top, top[:, 1:] + np.exp(top[:, :1]) * effects])
     axes = np.linalg.qr(rng.normal(size=(size, size)))[0]
@@ -47,7 +48,7 @@ def test_the_map_is_a_step_of_the_non_centred_form_in_any_axes(size):
 
 
 def test_it_is_not_used_without_a_neck_or_without_enough_distinct_draws():
-    points = np.random.default_rng(0).normal(size=(DRAWS, 6))
+    points = make_rng(0).normal(size=(DRAWS, 6))
     assert fitted(lambda x: -jnp.sum(x**2) / 2, points).share == 0
     assert fitted(lambda x: -1e-3 * jnp.sum(x), points).share == 0
     assert fitted(hierarchy, np.repeat(points[:20], 100, 0) - 2).share == 0

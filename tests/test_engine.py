@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import BUMPY, KEY, TABLE, run, table
+from exact import BUMPY, KEY, TABLE, make_key, make_rng, run, table
 
 import jssamc
 from jssamc.core import store
@@ -30,7 +30,7 @@ def test_a_new_key_t0_params_or_length_compiles_nothing():
         sampler = jssamc.ssamc(*TABLE, t0=t0, kappa=7)
         return run(sampler, 0, num_steps, key=keys[seed], params=params).probs
 
-    keys, other = [jax.random.key(0), jax.random.key(1)], table(-BUMPY)
+    keys, other = [KEY, make_key(1)], table(-BUMPY)
     first = call(0, 25, PARAMS, 1000)
     assert compiles
     compiles.clear()
@@ -70,7 +70,7 @@ def test_step_under_scan_and_vmap_is_the_kernel_of_run_chains():
         state, infos = jax.lax.scan(block, jssamc.init(MCMC, 0, PARAMS), length=60)
         return jssamc.estimate(MCMC, state, PARAMS).visits[0], infos.region
 
-    visits, regions = jax.jit(jax.vmap(own_loop))(jnp.stack([KEY, jax.random.key(1)]))
+    visits, regions = jax.jit(jax.vmap(own_loop))(jnp.stack([KEY, make_key(1)]))
     assert regions.shape == (2, 60)
     np.testing.assert_array_equal(visits[0], run(MCMC, 0, 1200, params=PARAMS).visits[0])
     assert not np.array_equal(visits[0], visits[1])
@@ -120,7 +120,7 @@ def test_a_store_thins_evenly_however_long_the_run(size):
 
 @pytest.mark.parametrize(("regions", "band"), [(2, 1), (9, 8), (40, 3)])
 def test_balanced_flows_agree_with_a_dense_solve(regions, band):
-    rng = np.random.default_rng(regions)
+    rng = make_rng(regions)
     flows, tilt = rng.gamma(2, 50, (regions, 2 * band + 1)), rng.normal(0, 1, regions)
     flows[:, band] *= rng.random(regions) < 0.3
     dense = sum(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -17,7 +18,6 @@ from jssamc.problems.evidence.sampling import callable_in_jax
 
 pytestmark = pytest.mark.slow
 
-KEY = jax.random.key(0)
 CENTRES, WIDTHS, SHARES = np.array([4.0, -3.0]), np.array([0.1, 0.4]), np.array([0.3, 0.7])
 
 
@@ -137,7 +137,7 @@ def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget():
 @pytest.mark.long
 def test_a_numpyro_regression_in_many_dimensions_with_a_constrained_site():
     numpyro = pytest.importorskip("numpyro")
-    dist, rng, counts = numpyro.distributions, np.random.default_rng(0), np.array([3, 7, 4, 6])
+    dist, rng, counts = numpyro.distributions, make_rng(0), np.array([3, 7, 4, 6])
     x = rng.normal(size=(90, 60)).cumsum(1)
     y = x @ rng.normal(size=60) + rng.normal(size=90)
 
@@ -157,7 +157,7 @@ def test_a_numpyro_regression_in_many_dimensions_with_a_constrained_site():
 
 @pytest.mark.long
 def test_a_conjugate_regression_with_unknown_variance():
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     x = rng.normal(size=(30, 3))
     y = x @ rng.normal(size=3) + rng.normal(size=30)
 

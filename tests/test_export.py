@@ -11,7 +11,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import KEY
+from exact import KEY, make_rng
 
 import jssamc
 from jssamc.backends.rewriting import fusion
@@ -70,7 +70,7 @@ class Captured(Exception):
     pass
 
 
-X = np.random.default_rng(0).normal(size=(30, 4))
+X = make_rng(0).normal(size=(30, 4))
 FITS = {
     "evidence": lambda: evidence.fit(KEY, lambda x: -(x**2) / 2, lambda x: -((x - 1) ** 2), 0.0),
     "permutation": lambda: permutation.p_value(KEY, X[:, 0] + 1, X[:, 1]),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from jax.scipy.stats import norm
 
 import jssamc
@@ -15,7 +16,7 @@ from jssamc.moves.default import Learned
 from jssamc.moves.langevin import Gliding
 from jssamc.moves.noise import Noise
 
-KEY, SIZE = jax.random.key(0), 12
+SIZE = 12
 EDGES = jssamc.by_energy([5.0, 10.0])
 
 
@@ -25,7 +26,7 @@ def logistic(x):
 
 @pytest.mark.parametrize("smooth", [True, False])
 def test_a_step_keeps_a_target_that_its_shape_fits_badly(smooth):
-    rng, count, move = np.random.default_rng(0), 50_000, Gliding(Learned(0), smooth, True)
+    rng, count, move = make_rng(0), 50_000, Gliding(Learned(0), smooth, True)
     tuning = move.initial_tuning(np.zeros(SIZE), 1)
     axes = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0]
     glide = tuning.glide._replace(
@@ -49,7 +50,7 @@ def test_a_step_keeps_a_target_that_its_shape_fits_badly(smooth):
 
 
 def test_gradients_show_the_scales_to_a_chain_that_has_barely_moved():
-    size, rng = 100, np.random.default_rng(0)
+    size, rng = 100, make_rng(0)
     scales, move = np.geomspace(1e-3, 1e3, size), Gliding(Learned(0), True, True)
     points = jnp.asarray(scales * (3 + 0.05 * rng.normal(size=(600, size))))
 

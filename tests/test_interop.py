@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import stats
 
 import jssamc
@@ -15,8 +16,6 @@ from jssamc.interop.blackjax_moves import BlackjaxMove
 from jssamc.moves.base import Context
 from jssamc.support import record
 from tests.data.long_run import EDGES, call, is_right, logdensity, small
-
-KEY = jax.random.key(0)
 
 
 @pytest.fixture
@@ -76,7 +75,7 @@ def test_a_step_keeps_the_target_of_the_present_weights(blackjax, name, settings
     move = interop.blackjax_move(getattr(blackjax, name), step_size=0.5, **settings)
     steps, rng, count = (
         jax.jit(jax.vmap(one_step, (None, None, 0, 0))),
-        np.random.default_rng(0),
+        make_rng(0),
         4000,
     )
     for weight in (0.0, 2.0):

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 
 import jssamc
 from jssamc.problems import ising
 from jssamc.problems.ising import lattice
-
-KEY = jax.random.key(0)
 
 
 def brute_force(size):
@@ -50,7 +49,7 @@ def test_thermodynamics_agree_with_enumeration():
 
 @pytest.mark.parametrize("size", [2, 3, 6])
 def test_every_flip_reports_its_true_change(size):
-    spins = np.random.default_rng(size).choice(np.array([1, -1], np.int8), size * size)
+    spins = make_rng(size).choice(np.array([1, -1], np.int8), size * size)
     here = lattice.Lattice(spins, lattice.level(lattice.Lattice(spins, None)))
     uniforms = (jnp.arange(size * size)[:, None] + 0.5) / size**2
     changes = jax.vmap(lambda u: lattice.flip(jssamc.Noise(None, u, None), here))(uniforms)

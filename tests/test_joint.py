@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import integrate, stats
 
 import jssamc
 
 pytestmark = pytest.mark.slow
 
-RHO, KEY = 0.6, jax.random.key(0)
+RHO = 0.6
 ROW_EDGES, COLUMN_EDGES = np.linspace(-2, 2, 9), np.linspace(-1.5, 2.5, 9)
 
 
@@ -99,7 +100,7 @@ def test_a_smoother_for_rows_refuses_a_table_until_it_is_reordered():
     assert sampler(jssamc.reorder(cells, np.arange(100.0))).partition.shape == (100,)
 
 
-JAGGED = -0.5 * np.random.default_rng(0).permutation(16)
+JAGGED = -0.5 * make_rng(0).permutation(16)
 DESIRED = 2.0 + np.arange(16) % 3
 
 

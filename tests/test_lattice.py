@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 
 import jssamc
 from jssamc import planning
@@ -16,7 +17,6 @@ from jssamc.problems.lattice import counting
 from jssamc.problems.lattice.models import square_pairs
 from jssamc.problems.lattice.target import target_of
 
-KEY = jax.random.key(0)
 POTTS = lattice.potts(3, 4)
 
 
@@ -31,7 +31,7 @@ def enumerated(model):
 
 
 def random_graph(seed, sites=10, bonds=18, strongest=3):
-    rng = np.random.default_rng(seed)
+    rng = make_rng(seed)
     pairs = rng.permutation(list(itertools.combinations(range(sites), 2)))[:bonds]
     return lattice.from_bonds(
         pairs, rng.choice([-1, 1], bonds) * rng.integers(1, strongest + 1, bonds)
@@ -95,9 +95,9 @@ def test_the_joint_density_of_a_glass_matches_enumeration():
     ids=repr,
 )
 def test_a_sweep_knows_its_level_and_the_count_of_moves_is_true(model):
-    target = target_of(model, False, 1, "auto", np.random.default_rng(0))
+    target = target_of(model, False, 1, "auto", make_rng(0))
     plan, graph = target.plan, target.plan.options["params"]
-    uniform = np.random.default_rng(1).random(target.updates, np.float32)
+    uniform = make_rng(1).random(target.updates, np.float32)
     start = jax.tree.map(lambda x: x[0], plan.starts.positions)
 
     @jax.jit

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import stats
 
 from jssamc.problems import mixture
@@ -15,13 +16,13 @@ def density(points):
 
 
 def test_the_log_density_is_the_papers():
-    points = np.random.default_rng(0).uniform(-12, 12, (200, 2))
+    points = make_rng(0).uniform(-12, 12, (200, 2))
     ours = jax.jit(jax.vmap(mixture.logdensity_fn))(points)
     np.testing.assert_allclose(ours, np.log(density(points)), rtol=1e-5)
 
 
 def test_exact_probs_match_a_sum_over_a_fine_lattice():
-    points = stats.qmc.Sobol(2, seed=0).random_base2(20) * 30 - 16
+    points = stats.qmc.Sobol(2, seed=make_rng(0)).random_base2(20) * 30 - 16
     values = density(points)
     sums = np.bincount(np.searchsorted(mixture.EDGES, -np.log(values), "right"), values)
     np.testing.assert_allclose(mixture.exact_probs(), sums / sums.sum(), rtol=0.02)
@@ -37,7 +38,7 @@ def test_exact_probs_match_the_closed_form_where_the_components_do_not_meet():
 
 @pytest.mark.slow
 def test_the_default_fit_is_right_in_all_41_regions():
-    result = mixture.fit(jax.random.key(0), num_steps=100_000)
+    result = mixture.fit(KEY, num_steps=100_000)
     errors = (result.log_probs[4:] - np.log(mixture.exact_probs()[4:])) / result.log_probs_stderr[
         4:
     ]
@@ -48,4 +49,4 @@ def test_the_default_fit_is_right_in_all_41_regions():
 
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match="method must be 'adaptive'"):
-        mixture.fit(jax.random.key(0), method="gibbs")
+        mixture.fit(KEY, method="gibbs")

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import fires
+from exact import KEY, fires, make_rng
 from jax.scipy.stats import norm
 
 import jssamc
@@ -14,8 +14,8 @@ from jssamc.moves.jumps import Guided
 from jssamc.moves.noise import Noise
 from jssamc.planning import automatic, mixtures, model, normals, prior, search
 
-KEY, SIZE = jax.random.key(0), 20
-STARTS = np.random.default_rng(0).normal(0, 5, size=(1000, SIZE))
+SIZE = 20
+STARTS = make_rng(0).normal(0, 5, size=(1000, SIZE))
 LONG = np.resize([0, 1, 0], SIZE) / 7**0.5
 
 
@@ -77,7 +77,7 @@ def test_jumps_weigh_the_modes_and_chains_without_them_are_caught(modes):
 @pytest.mark.parametrize("rank", [None, 1])
 @pytest.mark.parametrize("bias", [1.0, 0.9])
 def test_a_guided_step_keeps_a_target_that_its_guide_fits_badly(rank, bias):
-    rng, count = np.random.default_rng(0), 100_000
+    rng, count = make_rng(0), 100_000
     fits = [normals.from_factor(rng.normal(size=3), rng.normal(size=(3, 3))) for _ in range(2)]
     move = Guided(
         mixtures.guide_of(mixtures.of_normals(fits, np.zeros(2)), 3, rank), (0.3, 0.3, 0.3)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY
 
 import jssamc
 from experiments.optimisation import lennard_jones, problems, rastrigin
@@ -11,7 +12,7 @@ from experiments.paper.section4 import read_series
 
 pytestmark = pytest.mark.slow
 
-KEYS = jax.random.split(jax.random.key(0), 5)
+KEYS = jax.random.split(KEY, 5)
 SIZE = {"num_chains": 8, "num_steps": 40_000}
 
 

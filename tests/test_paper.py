@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from exact import make_rng
 
 from experiments.paper import section4, smoothing
 from experiments.paper.__main__ import main
@@ -74,7 +75,7 @@ def test_smoothing_pays_on_many_narrow_regions(tmp_path):
 
 
 def test_the_error_bar_of_an_rms_counts_replicates_not_regions():
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     repeats = [rms(np.tile(rng.normal(size=(50, 1)), 6)) for _ in range(400)]
     values, errors = np.transpose(repeats)
     assert errors.mean() == pytest.approx(values.std(), rel=0.15)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import stats
 
 from jssamc.problems import permutation
@@ -13,8 +14,7 @@ from jssamc.problems.permutation import sampling, splits
 
 pytestmark = pytest.mark.slow
 
-KEY = jax.random.key(0)
-RNG = np.random.default_rng(0)
+RNG = make_rng(0)
 # Samples of the same sizes share one compiled sampler.
 X, Y = RNG.poisson(16, 20), RNG.poisson(8, 30)
 SMALL = np.array([7, 3, 6, 9, 6, 4]), np.array([1, 2, 4, 3, 1, 2, 6, 3])

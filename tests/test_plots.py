@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
+from exact import KEY
 from matplotlib.figure import Figure
 
 import jssamc
@@ -22,9 +23,7 @@ SAMPLER = jssamc.msamc(normal, jssamc.by_energy(np.arange(-1, 12.0)), jssamc.ran
 
 
 def run(num_steps):
-    return jssamc.run_chains(
-        jax.random.key(0), SAMPLER, 0.0, num_chains=8, num_steps=num_steps, trace=50
-    )
+    return jssamc.run_chains(KEY, SAMPLER, 0.0, num_chains=8, num_steps=num_steps, trace=50)
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_key
 from scipy import stats
 
 from experiments import rare_event_cases as cases
@@ -14,7 +15,7 @@ from jssamc.problems import rare_event
 
 pytestmark = pytest.mark.slow
 
-KEY, SIZE, BUDGET = jax.random.key(0), 16, 100_000
+SIZE, BUDGET = 16, 100_000
 NORMAL = stats.norm
 
 
@@ -135,7 +136,7 @@ def test_a_gradient_that_would_be_wrong_is_refused(late):
 
 def test_a_new_key_or_threshold_compiles_nothing_and_a_tolerance_stops(late, caplog):
     with jax.log_compiles():
-        other = solved(None, 2.0, jax.random.key(1), gradient=True)
+        other = solved(None, 2.0, make_key(1), gradient=True)
         assert solved(gradient=True).p == late.p
     assert "Compiling" not in caplog.text
     assert_close(other, NORMAL.sf(2) + NORMAL.sf(4.5))

@@ -1,7 +1,7 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import stats
 
 import jssamc
@@ -68,7 +68,7 @@ def test_a_correlation_is_that_of_the_normal_numbers():
 
 @pytest.mark.parametrize("rank", [0, 2, 5])
 def test_a_fitted_density_is_that_of_its_draws(rank):
-    rng = np.random.default_rng(rank)
+    rng = make_rng(rank)
     points = rng.normal(0, 1.2, (600, 5)) + np.outer(rng.choice([-1, 2], 600), np.eye(5)[0])
     directions = np.linalg.qr(rng.normal(size=(5, 5)))[0][:, :rank]
     mixture = subspace.fit(rng, points, np.ones(600), directions, 3).padded()
@@ -78,7 +78,7 @@ def test_a_fitted_density_is_that_of_its_draws(rank):
 
 
 def test_groups_are_parted_only_at_gaps():
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     z, chains = rng.normal(size=(900, 6)), np.arange(900) % 16
     assert separate(rng, 5 * z / np.linalg.norm(z, axis=1, keepdims=True), chains).max() == 0
     z[np.arange(900), np.arange(900) % 3] = 5 + rng.exponential(0.2, 900)
@@ -88,9 +88,7 @@ def test_groups_are_parted_only_at_gaps():
 
 @pytest.mark.slow
 def test_the_moves_are_right_for_a_target_that_is_not_standard_normal():
-    points = np.outer(np.linspace(0, 6, 200), np.eye(40)[0]) + np.random.default_rng(0).normal(
-        size=(200, 40)
-    )
+    points = np.outer(np.linspace(0, 6, 200), np.eye(40)[0]) + make_rng(0).normal(size=(200, 40))
     move = jssamc.mix(
         [jssamc.crank_nicolson(), jssamc.subspace_jumps(points, np.eye(40)[0])], [4, 1]
     )
@@ -101,7 +99,7 @@ def test_the_moves_are_right_for_a_target_that_is_not_standard_normal():
         move,
     )
     start = {"a": 0.0, "b": np.ones(39)}
-    result = jssamc.run_chains(jax.random.key(0), sampler, start, num_chains=16, num_steps=20_000)
+    result = jssamc.run_chains(KEY, sampler, start, num_chains=16, num_steps=20_000)
     exact = -np.diff(stats.norm.sf([-np.inf, *edges, np.inf], 0.5, 1.1))
     assert result.converged and np.max(result.log_probs_stderr) < 0.08
     assert np.all(np.abs(result.probs - exact) < 4.5 * result.stderr)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+from exact import make_rng
 
 from jssamc.cli import source
 from jssamc.cli.reading import read_series
@@ -159,7 +160,7 @@ def test_size_limits(read, monkeypatch):
 
 
 def test_random_numbers_survive_every_layout(read):
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     for _ in range(100):
         values = rng.normal(size=rng.integers(3, 30)) * 10.0 ** rng.integers(-8, 9)
         delimiter, mark = [",.", ";,", ";.", "\t.", "\t,", "|.", " ."][rng.integers(7)]
@@ -225,7 +226,7 @@ def test_summaries_are_known_by_value(read, kind):
 
 
 def test_values_are_not_taken_for_summaries(read):
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     for values in *rng.poisson(0.3, (40, 8)), *rng.normal(size=(40, 20)).round(1):
         assert len(read("z\n" + "".join(f"{z}\n" for z in values)).values) == len(values)
     assert read(CLEAN.replace("1875", "1875 (est.)")).values.tolist() == VALUES

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import BUMPY, TABLE, run, table
+from exact import BUMPY, KEY, TABLE, make_rng, run, table
 from jax import lax
 from jax.extend.random import threefry_2x32
 from jax.scipy.stats import multivariate_normal
@@ -21,7 +21,7 @@ from jssamc.backends.rewriting.lanes import across_chains
 from jssamc.mixtures import em
 from jssamc.moves import noise
 
-RNG = np.random.default_rng(0)
+RNG = make_rng(0)
 MATRIX, WIDE = RNG.normal(size=(4, 4)).astype("float32"), RNG.normal(size=(70, 4)).astype("float32")
 COVARIANCE = MATRIX @ MATRIX.T + np.eye(4, dtype="float32")
 X = RNG.normal(size=(3, 4, 9)).astype("float32")
@@ -136,7 +136,7 @@ FUNCTIONS = {
         lax.erf(x),
         x % 1.5,
     ),
-    "random": lambda x, i: jax.random.normal(jax.random.fold_in(jax.random.key(0), i[0]), (3,)),
+    "random": lambda x, i: jax.random.normal(jax.random.fold_in(KEY, i[0]), (3,)),
 }
 
 

@@ -3,14 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from exact import fires
+from exact import KEY, fires, make_rng
 
 import jssamc
 from jssamc.runtime import stopping
 from jssamc.runtime.pacing import Pace, Progress
 from tests.data.long_run import EXACT, call, is_right, same_bits
-
-KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("num_steps", [1, 777, 4e4])
@@ -64,7 +62,7 @@ def test_a_tolerance_on_any_function_of_the_result():
 
 
 def test_the_jackknife_of_a_mean_is_the_usual_standard_error():
-    rows = np.random.default_rng(0).normal(size=(9, 3))
+    rows = make_rng(0).normal(size=(9, 3))
     for jackknife in (jssamc.jackknife, jax.jit(jssamc.jackknife, static_argnums=0)):
         value, stderr = jackknife(lambda x: {"twice": 2 * x}, rows)
         np.testing.assert_allclose(value["twice"], 2 * rows.mean(0), atol=1e-6)
@@ -106,7 +104,7 @@ def test_a_run_returns_what_it_has_when_time_is_up_or_at_ctrl_c(monkeypatch):
 
 
 def test_looks_hit_the_end_of_any_plan():
-    for planned in map(int, 10 ** np.random.default_rng(0).uniform(0, 13, 100)):
+    for planned in map(int, 10 ** make_rng(0).uniform(0, 13, 100)):
         looks = [stopping.next_look(0, planned)]
         while looks[-1] < planned:
             looks.append(stopping.next_look(looks[-1] + 1, planned))
@@ -145,4 +143,4 @@ def test_bad_arguments(changes, error, message):
 
 def test_run_under_jit_points_to_run_chains():
     with pytest.raises(TypeError, match="Use run_chains"):
-        jax.jit(lambda key: call(key=key))(jax.random.key(0))
+        jax.jit(lambda key: call(key=key))(KEY)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import make_key
 
 import jssamc
 from jssamc.runtime import archive, trees
@@ -89,7 +90,7 @@ def test_any_pytree_comes_back(result, path):
     assert [jnp.result_type(x) for x in jax.tree.leaves(back)] == [
         jnp.result_type(x) for x in jax.tree.leaves(tree)
     ]
-    assert through_a_file(path, result, jax.random.key(3)) == jax.random.key(3)
+    assert through_a_file(path, result, make_key(3)) == make_key(3)
 
 
 def test_classes_that_cannot_be_found_need_an_example(result, path):

@@ -15,6 +15,8 @@ from exact import (
     assert_matches,
     cells,
     fires,
+    make_key,
+    make_rng,
     run,
     table,
     table_probs,
@@ -53,10 +55,10 @@ def test_a_wrong_hastings_term_trips_the_comparison(name):
 @pytest.mark.parametrize("name", FLATTENING)
 @pytest.mark.parametrize("seed", range(3))
 def test_random_targets_with_empty_regions_first_last_and_between(name, seed):
-    rng = np.random.default_rng(seed)
+    rng = make_rng(seed)
     filled = np.delete(np.arange(REGIONS), [0, 1, rng.integers(3, 9), REGIONS - 1])
     params = table(rng.normal(0, 1, STATES) - 0.3 * np.arange(STATES), np.repeat(filled, 3))
-    result = run(SAMPLERS[name], 0, 200_000, key=jax.random.key(seed), params=params)
+    result = run(SAMPLERS[name], 0, 200_000, key=make_key(seed), params=params)
     assert_matches(result, np.exp(table_probs(params)), 0.2)
     assert result.converged, result.summary()
 
@@ -91,7 +93,7 @@ def test_a_paper_sampler_stays_right_in_float32_with_weights_spanning_1000():
 def test_a_guess_saves_the_climb_that_a_papers_sampler_could_not_make():
     params = table(BUMPY - np.repeat(91.0 * np.arange(REGIONS), 2))
     exact = table_probs(params)
-    rough = exact + np.random.default_rng(0).normal(0, 2, REGIONS) + 77
+    rough = exact + make_rng(0).normal(0, 2, REGIONS) + 77
     sampler = jssamc.msamc(*TABLE, t0=50, desired=UNEVEN, initial_log_weights=rough)
     result = run(sampler, 0, 200_000, params=params)
     assert_close(result.log_probs, result.log_probs_stderr, exact, 0.1)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY, make_rng
 from scipy import optimize, special, stats
 
 import jssamc
@@ -57,7 +58,7 @@ def likelihood_fit(y, bandwidth, kernel):
 
 def frequency_rows():
     """Dense, sparse as a block leaves them, and all in one cell at or beside an end."""
-    rng = np.random.default_rng(0)
+    rng = make_rng(0)
     sparse = [rng.multinomial(20, rng.dirichlet(np.full(SIZE, 0.15))) / 20 for _ in range(3)]
     lopsided = 0.999 * np.eye(SIZE)[0] + 0.001 * np.eye(SIZE)[1]
     return [rng.dirichlet(np.ones(SIZE)), *sparse, *np.eye(SIZE)[[0, 1, -1]], lopsided]
@@ -94,7 +95,7 @@ class TestAgainstNumpy:
     ("smoother", "degree"), [(jssamc.nadaraya_watson(), 0), (jssamc.local_polynomial(), 1)]
 )
 def test_a_table_is_smoothed_by_the_two_dimensional_fit(smoother, degree):
-    table, smooth = np.random.default_rng(1).dirichlet(np.ones(35)).reshape(5, 7), jax.jit(smoother)
+    table, smooth = make_rng(1).dirichlet(np.ones(35)).reshape(5, 7), jax.jit(smoother)
     for widths in ([0.6, 1.7], [2.0, 0.0]):
         expected = polynomial_fit(table, widths, "gaussian", degree)
         np.testing.assert_allclose(smooth(table, np.array(widths)), expected, atol=1e-6)
@@ -149,9 +150,7 @@ def test_a_run_converges_to_the_exact_probabilities(smoother):
         sampler = jssamc.ssamc(
             normal, ROW, WALK, t0=60, desired=desired, smoother=smoother, bandwidth=bandwidth
         )
-        result = jssamc.run_chains(
-            jax.random.key(0), sampler, 0.0, num_chains=16, num_steps=num_steps
-        )
+        result = jssamc.run_chains(KEY, sampler, 0.0, num_chains=16, num_steps=num_steps)
         return result, np.abs(result.log_probs - np.log(exact)) / result.log_probs_stderr
 
     result, errors = run(jssamc.power_bandwidth(2.0, 1.0), 200_000)
@@ -175,14 +174,14 @@ def test_power_bandwidth_sets_the_block_at_which_smoothing_stops():
             smoother=jssamc.nadaraya_watson("epanechnikov"),
             bandwidth=jssamc.power_bandwidth(a, b),
         )
-        result = jssamc.run_chains(jax.random.key(0), sampler, 0.0, num_chains=16, num_steps=1e5)
+        result = jssamc.run_chains(KEY, sampler, 0.0, num_chains=16, num_steps=1e5)
         np.testing.assert_array_equal(result.smoothed_blocks, np.sum(a * gains**b * 18 / 8.5 > 1))
 
 
 def test_a_smoother_of_the_wrong_shape_is_refused():
     sampler = jssamc.ssamc(normal, ROW, WALK, t0=5, smoother=lambda y, _: y[1:])
     with pytest.raises(ValueError, match=r"shape it was given, \(18,\), but returned \(17,\)"):
-        jssamc.run_chains(jax.random.key(0), sampler, 0.0, num_steps=100)
+        jssamc.run_chains(KEY, sampler, 0.0, num_steps=100)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import KEY
+from exact import KEY, make_rng
 
 import jssamc
 
@@ -11,7 +11,7 @@ KAPPA, T0, BLOCKS = 5, 3.0, 230  # more than two rounds
 EDGES = np.arange(1, 9) * 0.25
 PI = np.arange(1.0, 10) / 45
 # Jumps and standstills, so that the range in (9) is large, small and zero.
-PATH = np.repeat(np.random.default_rng(0).uniform(0, 2.25, 400), np.arange(400) % 3 * 5 + 1)
+PATH = np.repeat(make_rng(0).uniform(0, 2.25, 400), np.arange(400) % 3 * 5 + 1)
 PATH = PATH.astype(np.float32)
 
 

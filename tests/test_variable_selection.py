@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from exact import KEY, make_rng
 from scipy import special
 
 from jssamc.problems import variable_selection
@@ -11,12 +12,11 @@ from jssamc.problems.variable_selection import pilot, regression, sampling, targ
 
 pytestmark = pytest.mark.slow
 
-KEY = jax.random.key(0)
 SHORT = {"num_chains": 16, "num_steps": 15_000}
 
 
 def simulate(n, p, seed=0, noise=1.0):
-    rng = np.random.default_rng(seed)
+    rng = make_rng(seed)
     x = rng.normal(size=(n, p))
     x[:, 1] = x[:, 0] + 0.3 * x[:, 1]
     return x, 2 * x[:, 0] - x[:, 2] + 0.3 * x[:, 3] + noise * rng.normal(size=n)
@@ -130,7 +130,7 @@ def test_the_pilot_covers_the_sizes_that_hold_mass():
         path = pilot.greedy(data, data.max_size)
         scores = [data.score(np.flatnonzero(model)) for model in path.models]
         np.testing.assert_allclose(path.scores, scores, atol=1e-6)
-        top = pilot.largest_likely_size(pilot.log_mass_bounds(data, path, np.random.default_rng(0)))
+        top = pilot.largest_likely_size(pilot.log_mass_bounds(data, path, make_rng(0)))
         assert variable_selection.exact(x, y, prior=prior).size_probs[top + 1 :].sum() < 1e-4
 
 

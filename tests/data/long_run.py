@@ -23,8 +23,10 @@ def square(x, params):
 
 
 def call(runner=jssamc.run, **changes):
+    from tests.exact import KEY  # making a key starts JAX, which device_run.py must set up first
+
     arguments = {
-        "key": jax.random.key(0),
+        "key": KEY,
         "sampler": jssamc.adaptive(logdensity, jssamc.by_energy(EDGES)),
         "position": jnp.zeros(2),
         "num_chains": 6,

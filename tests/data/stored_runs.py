@@ -80,10 +80,15 @@ RUNS = {
 }
 
 
+def stored_key():
+    """The key of every stored run, whatever JSSAMC_TEST_SEED is."""
+    return jax.random.key(0)
+
+
 def call(name, **changes):
     sampler, position, num_steps, options, _ = RUNS[name]
     arguments = {"position": position, "num_steps": num_steps, "num_chains": 4, "num_draws": 20}
-    return jssamc.run(jax.random.key(0), sampler, **arguments | options | changes)
+    return jssamc.run(stored_key(), sampler, **arguments | options | changes)
 
 
 def compress(source, target):
