@@ -88,6 +88,8 @@ def per_walker(positions: PyTree) -> PerChain:
 
 
 def _stacked(positions: PyTree, axes: int, what: str) -> PerChain:
+    if isinstance(positions, PerChain):
+        return positions
     positions = as_arrays(positions)
     first, *others = {jnp.shape(leaf)[:axes] for leaf in jax.tree.leaves(positions)}
     if others or len(first) < axes or 0 in first:

@@ -1,18 +1,44 @@
-"""What a planning population leaves behind."""
+"""What every planner returns: all that a run needs, as one value that can be stored."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jssamc.chains import PerChain, per_walker
-from jssamc.support import PyTree, record, whole_number
+from jssamc.core.sampler import Sampler
+from jssamc.support import PyTree, record, static, whole_number
+
+_GOLDEN_RATIO = 0.618034  # its multiples fill an interval evenly, however many are taken
+
+
+class Recorded(NamedTuple):
+    """What a plan's run keeps besides its counts: these arguments of `run_chains`."""
+
+    observe: Callable[..., PyTree] | None = None
+    observe_every: int = 1
+    num_draws: int | None = None
 
 
 @record
 class Plan:
-    """From `climb`, `levels` are edges, and `log_weights` has the regions that they make. From
-    `cool`, they are powers, and `log_weights` has the mass of the target at each.
+    """A sampler, where to start it, and what the planner learned on the way.
+
+    A plan only shapes a run: estimates and error bars come from that run's independent chains. It
+    is a pytree of arrays, with its functions in static fields, so `run_plan` takes it under `jit`
+    and a checkpoint can keep it. A planner with more to say adds fields in a subclass.
+
+    Attributes:
+        levels: from `climb`, edges; from `cool`, powers.
+        log_weights: rough logs of the mass of each region, or of the target at each power.
+        points: positions of shape (stages, count, ...), from the first stage to the last.
+        num_evaluations: what the plan cost.
+        modes: those that the planner saw.
+        tuning: what the move learned, for the run to start from.
+        sampler, params, recorded: the arguments of the run.
+        estimates: from the plan and a result of its sampler to the problem's numbers, in pure JAX.
 
     Example:
         >>> plan = planning.climb(key, logdensity_fn, None, start, threshold=8.0, move=walk)
@@ -21,19 +47,25 @@ class Plan:
     """
 
     levels: np.ndarray
-    log_weights: np.ndarray  # rough logs, to give as `initial_log_weights`
-    points: PyTree  # (stages, count, ...): the population, from its first stage to its last
+    log_weights: np.ndarray
+    points: PyTree
     num_evaluations: int
-    modes: Any = None  # those that it saw
-    tuning: PyTree = None  # what the move learned, for the run to start from
+    modes: Any = None
+    tuning: PyTree = None
+    sampler: Sampler | None = None
+    params: PyTree = None
+    recorded: Recorded = static(default=Recorded())
+    estimates: Callable[..., Any] | None = static(default=None)
 
     def starts(self, num_chains: int, walkers: int = 1) -> PerChain:
         """A start for each walker of each chain, spread evenly over the stages."""
         shape = whole_number("walkers", walkers), whole_number("num_chains", num_chains)
         stages, count = jax.tree.leaves(self.points)[0].shape[:2]
         number = np.arange(np.prod(shape)).reshape(shape).T
-        # By the golden ratio: any one chain's walkers are spread out, and so are the first walkers.
-        stage = ((number[:, :1] / shape[1] + np.arange(shape[0]) * 0.618034) % 1 * stages).astype(
-            int
-        )
-        return per_walker(jax.tree.map(lambda x: x[stage, number % count], self.points))
+        share = (number[:, :1] / shape[1] + np.arange(shape[0]) * _GOLDEN_RATIO) % 1
+        chosen = (share * stages).astype(int), number % count
+        return per_walker(jax.tree.map(lambda x: x[chosen], self.points))
+
+    def with_params(self, params: PyTree) -> Self:
+        """For the same functions at the user's other `params`."""
+        return replace(self, params=params)

@@ -1,0 +1,194 @@
+"""A function written in NumPy, or in anything else that JAX cannot trace, called from JAX."""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssamc.backends.rewriting.interpreter import equations
+from jssamc.support import PyTree, float_type, function
+
+
+class Request(NamedTuple):
+    """What one callback asks of a host function."""
+
+    groups: list[np.ndarray]  # the numbers of the rows that each call of it takes
+    evaluate: Callable[[np.ndarray], np.ndarray]  # a group, or part of one
+    columns: list[np.ndarray]  # the inputs that have a row for each position
+    shared: list[np.ndarray]  # and the others
+
+
+class Watcher(Protocol):
+    """What stands between the compiled code and a host function, for the length of a solve."""
+
+    error: BaseException | None  # JAX reports only that a callback failed, so it is kept here
+
+    def values(self, number: int, request: Request) -> list[np.ndarray]:
+        """For each group, of the solve's host function with that `number`."""
+
+
+# Not a context variable, as XLA may call back from a thread of its own.
+_watchers: dict["HostFunction", tuple[Watcher, int]] = {}
+
+
+@dataclass(frozen=True)
+class HostFunction:
+    """See `host_function`. Equal ones share their compiled code."""
+
+    fn: Callable[..., Any]
+    vectorized: bool
+
+    def __call__(self, position: PyTree, *args: PyTree) -> Array:
+        inputs = jax.tree.map(jnp.asarray, (position, args))
+        callback = _Callback(self, tuple(x.shape for x in jax.tree.leaves(inputs)), float_type())
+        scalar = jax.ShapeDtypeStruct((), float_type())
+        return jax.pure_callback(callback, scalar, inputs, vmap_method="expand_dims")
+
+
+def host_function(fn: Callable[..., Any], *, vectorized: bool = False) -> Callable[..., Array]:
+    """`fn`, as a log density or a statistic. It gets NumPy arrays, with floats as float64.
+
+    `fn(position)`, or `fn(position, params)`, returns one number and has no side effects. If
+    `vectorized`, it gets many positions at once, on the first axis of each leaf, and returns one
+    number for each.
+
+    Example:
+        >>> in_numpy = interop.host_function(lambda x: -np.linalg.norm(x))
+        >>> print(jax.jit(in_numpy)(jnp.array([3.0, 4.0])))
+        -5.0
+    """
+    return HostFunction(hashable(function("fn", fn)), bool(vectorized))
+
+
+def hashable(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled code is looked up by its functions, and a callable dataclass may have no hash."""
+    try:
+        hash(fn)
+    except TypeError:
+        return functools.partial(fn)
+    return fn
+
+
+def is_traceable(fn: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether JAX can call `fn`. NumPy code fails on its abstract arrays, in many ways."""
+    try:
+        jax.eval_shape(hashable(fn), *arguments)
+    except Exception:
+        return False
+    return True
+
+
+def callable_in_jax(fn: Callable[..., Any], position: PyTree, *args: Any) -> Callable[..., Any]:
+    """`fn` if JAX can trace it, or else its `host_function`. `position` holds real numbers."""
+    if is_traceable(fn, jax.tree.map(lambda x: np.asarray(x, float_type()), position), *args):
+        return hashable(fn)
+    return host_function(fn)
+
+
+def host_functions_in(fn: Callable[..., Any], *arguments: Any) -> list[HostFunction]:
+    """Those that `fn(*arguments)` calls, in an order that is the same in every process."""
+    try:
+        traced = jax.make_jaxpr(fn)(*arguments)
+    except Exception:  # the caller's own checks follow, and name the cause
+        return []
+    callbacks = (getattr(x.params.get("callback"), "callback_func", 0) for x in equations(traced))
+    return [x.function for x in callbacks if isinstance(x, _Callback)]
+
+
+@contextlib.contextmanager
+def watched(functions: Sequence[HostFunction], watcher: Watcher) -> Iterator[None]:
+    """Within it, `functions` are evaluated through `watcher`, and raise their own exceptions."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return watcher.error is None
+
+    own = {fn: (watcher, number) for number, fn in enumerate(dict.fromkeys(functions))}
+    _watchers.update(own)
+    (logger := logging.getLogger("jax._src.callback")).addFilter(is_news)
+    try:
+        with own_exceptions(watcher):
+            yield
+    finally:
+        logger.removeFilter(is_news)
+        for fn in own:
+            _watchers.pop(fn, None)
+
+
+@contextlib.contextmanager
+def own_exceptions(watcher: Watcher) -> Iterator[None]:
+    """Raise what a callback raised, in place of XLA's report that one failed."""
+    try:
+        yield
+    except Exception as report:
+        error, watcher.error = watcher.error, None
+        if error is None and "callback" in str(report).lower() and "KeyboardInt" in str(report):
+            error = KeyboardInterrupt()  # it came in JAX's part of the callback
+        if error is None:
+            raise
+        raise error from error.__cause__
+
+
+@dataclass(frozen=True)
+class _Callback:
+    function: HostFunction
+    shapes: tuple[tuple[int, ...], ...]  # of the leaves of the position and of the params
+    dtype: Any
+
+    def __call__(self, inputs: PyTree) -> np.ndarray:
+        watcher, number = _watchers.get(self.function, (None, 0))
+        try:
+            return self._values(inputs, watcher, number)
+        except BaseException as error:
+            if watcher is not None:
+                watcher.error = watcher.error or error
+            raise
+
+    def _values(self, inputs: PyTree, watcher: Watcher | None, number: int) -> np.ndarray:
+        """Each `vmap` has put an axis before every leaf, of length 1 if it does not map it."""
+        leaves, tree = jax.tree.flatten(jax.tree.map(_in_numpy, inputs))
+        rank, own = leaves[0].ndim - len(self.shapes[0]), len(jax.tree.leaves(inputs[0]))
+        batch = np.broadcast_shapes(*(x.shape[:rank] for x in leaves))
+        count = int(np.prod(batch))
+        columns = {
+            i: np.broadcast_to(x, batch + shape).reshape(count, *shape)
+            for i, (x, shape) in enumerate(zip(leaves, self.shapes, strict=True))
+            if i < own or np.prod(x.shape[:rank]) > 1
+        }
+        shared = {i: x.reshape(self.shapes[i]) for i, x in enumerate(leaves) if i not in columns}
+
+        def evaluate(rows: np.ndarray) -> np.ndarray:
+            chosen = rows if self.function.vectorized else rows[0]
+            taken = {i: x.take(chosen if i < own else rows[0], 0) for i, x in columns.items()}
+            position, args = tree.unflatten(x for _, x in sorted((taken | shared).items()))
+            return _checked(self.function.fn(position, *args), np.shape(chosen)).reshape(-1)
+
+        together = self.function.vectorized and len(columns) == own
+        groups = [np.arange(count)] if together else list(np.arange(count)[:, None])
+        if watcher is None:
+            values = [evaluate(rows) for rows in groups]
+        else:
+            request = Request(groups, evaluate, [*columns.values()], [*shared.values()])
+            values = watcher.values(number, request)
+        return np.concatenate(values).astype(self.dtype).reshape(batch)
+
+
+def _in_numpy(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)
+
+
+def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    value = np.asarray(value)
+    if value.shape != shape or value.dtype.kind not in "biuf":
+        raise ValueError(
+            f"the host function must return one real number for each position, shape {shape}, "
+            f"but returned {value.dtype} of shape {value.shape}."
+        )
+    return value.astype(float)
