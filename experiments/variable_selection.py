@@ -23,12 +23,17 @@ def timed_fit(seed: int, x: np.ndarray, y: np.ndarray, prior: str = "models") ->
     return found, f"{time.process_time() - began:.0f} CPU s, converged {found.converged}"
 
 
-def crime(path: Path, seed: int) -> None:
+def read_crime(path: Path) -> tuple[np.ndarray, np.ndarray]:
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     measured = table.min(0) > 0  # all but the indicator of southern states
     table[:, measured] = np.log(table[:, measured])
-    exact = variable_selection.exact(table[:, :-1], table[:, -1])
-    found, cost = timed_fit(seed, table[:, :-1], table[:, -1])
+    return table[:, :-1], table[:, -1]
+
+
+def crime(path: Path, seed: int) -> None:
+    x, y = read_crime(path)
+    exact = variable_selection.exact(x, y)
+    found, cost = timed_fit(seed, x, y)
     print(
         f"UScrime: inclusion within {np.abs(found.inclusion - exact.inclusion).max():.4f}, "
         f"P(size 0) = {found.size_probs[0]:.3g} +- {found.size_stderr[0]:.1g} "
