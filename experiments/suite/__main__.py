@@ -79,10 +79,8 @@ def main() -> None:
         parser.error(f"no job matches {options.only!r}; --only . --list names them all")
     if options.list:
         return print(*names, sep="\n")
-    if not (options.data / "posteriors.json").is_file():
-        parser.error(
-            f"{options.data} has no posteriors.json; see docs/performance.md for its files"
-        )
+    if not options.data.is_dir():
+        parser.error(f"{options.data} is not a folder; docs/performance.md says what it holds")
     warnings.simplefilter("ignore", RuntimeWarning)  # the verdict is in the row
     print(f"jssamc from {Path(jssamc.__file__).parent}, jax {jax.__version__}\n{rows.HEADER}")
     table: list[rows.Row] = []

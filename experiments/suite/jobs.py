@@ -339,12 +339,12 @@ QUICK = (
 )
 # Slow, or much like another job. They run only when `--only` matches them.
 EXTRA = (
-    "adaptive/(modes5|radius|narrow|wide)",
+    "adaptive/(modes5|radius|narrow|wide|scales)",
     "deceptive/(uncentred|schools16|series3)",
     "posterior/(blr|arK|radon|diamonds)",
-    "evidence/(alias-6|alias-14|labellings|shells-10|spike|gaussian|regression-500|scattered)",
+    "evidence/(alias-6|alias-14|labellings|shells-10|spike|gaussian|regression-500|scattered|tiny)",
     "closed-form/(?!diffuse|narrow-mode-10)",
-    "challenge/RP(8|22|31|38|54|60)$",
+    "challenge/RP(8|22|31|38|54|55|60)$",
     "challenge-10000/(?!RP25|RP54)",
     "system/redundant(-0.05)?$",
     "event/(linear-100-far|linear-1000|four|series-3$|series-300|concave|200|sphere-10|half|exceed)",
