@@ -22,14 +22,7 @@ def slope_at(position: PyTree, fn: Callable[[PyTree], Any]) -> tuple[Array, Arra
 
 
 def has_gradient(fn: Callable[..., Any], position: PyTree, *args: Any) -> bool:
-    """In the real leaves. A host function has none, and nor has a `while_loop`.
-
-    Example:
-        >>> planning.has_gradient(logdensity_fn, start)
-        True
-        >>> planning.has_gradient(interop.host_function(np.sum), start)
-        False
-    """
+    """In the real leaves. A host function has none, and nor has a `while_loop`."""
 
     def gradient(position: PyTree, *args: Any) -> Any:
         def value(x: Any) -> Any:

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jssamc
 from jssamc.mixtures import subspace
-from jssamc.planning import separate
+from jssamc.planning.directions import separate
 from jssamc.problems.rare_event import inputs
 
 NORMALS = np.linspace(-8, 8, 41) + 0.013

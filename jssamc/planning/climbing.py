@@ -120,19 +120,6 @@ def ascent(
     return stages
 
 
-def padded(edges: np.ndarray) -> np.ndarray:
-    """With empty regions in front, up to a multiple of 32, so that runs share compiled code.
-
-    Example:
-        >>> jssamc.by_energy(planning.padded(np.array([1.0, 2.0, 4.0]))).num_regions
-        32
-    """
-    count = -(len(edges) + 1) % 32
-    if edges.dtype.kind == "i":
-        return np.append(np.arange(count, dtype=edges.dtype) + 1 - 2**30, edges)
-    return np.append(-np.geomspace(1e38, 1e37, count, dtype=edges.dtype), edges)
-
-
 def by_region(log_tails: Any) -> np.ndarray:
     """Log probabilities, from those of being at or beyond the start of each region."""
     with np.errstate(divide="ignore"):

@@ -125,12 +125,6 @@ def separate(
     """Labels that part the rows of `z` wherever there is a gap between them.
 
     Given the chain of each row, it is more wary: a group must then hold rows of three chains.
-
-    Example:
-        >>> rng = np.random.default_rng(0)
-        >>> z = rng.uniform(size=(200, 1)) + np.repeat([[-6], [6]], 100, axis=0)
-        >>> print(np.bincount(planning.separate(rng, z)))
-        [100 100]
     """
     z = z @ np.linalg.eigh(z.T @ z)[1]
     # Along an axis where the rows are just standard normal, a gap is chance.

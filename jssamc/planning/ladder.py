@@ -1,14 +1,14 @@
 """Simulated tempering on a cooled ladder: a place is a point and a rung, and rungs are regions."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.core.sampler import AUTO, Sampler
+from jssamc.core.sampler import AUTO
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import Estimate, jackknife
 from jssamc.estimates.result import Result
@@ -20,13 +20,15 @@ from jssamc.partitions import by_index
 from jssamc.planning import mixtures
 from jssamc.planning.model import Data, Model, Scorer, tempered
 from jssamc.planning.modes import Modes
+from jssamc.planning.plan import Plan, Recorded
 from jssamc.rules.adaptive import KAPPA
 from jssamc.rules.capped_gain import GentleRule
 from jssamc.samplers import assemble
-from jssamc.support import PyTree, float_type, look_up
+from jssamc.support import PyTree, float_type, look_up, record, static
 
 DENSE_SIZE = 48  # beyond it the rungs share one basis, in which each is nearly diagonal
 _MOST_RANK = 8
+_STARTS = 256
 _CHEAP_SIZE = 5  # up to here a dense shape costs no more than a diagonal one
 # Of the steps that are not jumps to any rung: jumps to a near one, steps within a component, and
 # symmetric steps. The rest change the rung alone.
@@ -106,36 +108,36 @@ def propose(noise: Noise, place: TemperedPoint, tables: Tables) -> tuple[Tempere
     return TemperedPoint(jnp.where(moves, proposed, point), goal), log_ratio
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Ladder:
+@record
+class Ladder(Plan):
     """What `temper` plans. Run `sampler` from `starts`, with `params`, and read the result here.
+
+    Its `levels` are the `powers` of the likelihood. Its `points` are all over the posterior, so
+    that modes which the chains cannot leave make them disagree.
 
     Example:
         >>> ladder = planning.temper(key, logdensity_fn, log_likelihood, start)
-        >>> starts = jssamc.per_chain(ladder.starts(16))
+        >>> starts = ladder.starts(16)
         >>> result = jssamc.run(key, ladder.sampler, starts, num_steps=20_000, params=ladder.params)
         >>> print(abs(ladder.log_z(result).value[-1] - np.log(1 / 4)) < 0.05)
         True
     """
 
-    powers: np.ndarray
-    modes: Modes
-    num_evaluations: int
-    sampler: Sampler
-    params: Tables
-    step_cost: float  # of the proposals, in multiplications
-    rounding: tuple[float, np.ndarray]  # the log density's size; each coordinate's ulp over its SD
-    _scorer: Scorer
-    _points: np.ndarray  # from the posterior
+    model: Model = static(default=None)
+    step_cost: float = 0  # of the proposals, in multiplications
+    rounding: Any = None  # the log density's magnitude; and each coordinate's ulp over its SD
 
-    def starts(self, count: int) -> TemperedPoint:
-        """All over the posterior, so that modes which chains cannot leave show as discord."""
-        points = np.resize(self._points, (count, self._scorer.size))
-        if (frame := self.params.frame) is not None:
-            points = np.linalg.solve(np.asarray(frame[1], float), (points - frame[0]).T).T
-        return TemperedPoint(
-            points.astype(float_type()), np.full(count, len(self.powers) - 1, np.int32)
-        )
+    @property
+    def powers(self) -> np.ndarray:
+        return self.levels
+
+    def with_params(self, params: PyTree) -> Self:
+        data = self.params.data._replace(params=params)
+        return replace(self, params=self.params._replace(data=data))
+
+    def positions(self, place: TemperedPoint) -> PyTree:
+        """The model's own positions, for the sampler's with any leading axes."""
+        return self.model.position(self.params.vector(place.point), self.params.data)
 
     def log_z(self, result: Result) -> Estimate:
         """The log evidence at each of the `powers`, with its standard error."""
@@ -149,13 +151,13 @@ class Ladder:
         draws, zeros = result.draws, jnp.zeros_like(result.draws.region)
         return replace(
             draws,
-            position=self._scorer.position(self.params.vector(draws.position.point)),
+            position=jax.tree.map(np.asarray, self.positions(draws.position)),
             region=zeros,
             _stored=draws._stored & (draws.region == len(self.powers) - 1),
             _log_probs=jnp.zeros(1),
             _left_out=jnp.zeros((len(zeros), 1)),
             _sampler=None,
-            _params=self._scorer.data.params,
+            _params=self.params.data.params,
         )
 
 
@@ -193,8 +195,24 @@ def ladder_of(scorer: Scorer, rungs: list[Rung], points: np.ndarray, modes: Mode
     partition = by_index(_rung_of, len(rows))
     sampler = assemble("adaptive", _LogDensity(scorer.model), partition, move, rule, KAPPA, AUTO)
     cost = (2 * components + 1) * (10 + size * (size if rank is None else 2 + 2 * rank))
-    rounding, shown = _rounding(scorer, points), np.maximum(powers, 0)
-    return Ladder(shown, modes, scorer.spent, sampler, tables, cost, rounding, scorer, points)
+    starts = np.resize(points, (_STARTS, size))
+    if frame is not None:
+        starts = np.linalg.solve(np.asarray(frame[1], float), (starts - frame[0]).T).T
+    last = np.full((1, _STARTS), count - 1, np.int32)
+    rounding = _rounding(scorer, points)
+    return Ladder(
+        np.maximum(powers, 0),
+        np.array(log_masses),
+        TemperedPoint(starts[None].astype(float_type()), last),
+        scorer.spent,
+        modes,
+        sampler=sampler,
+        params=tables,
+        recorded=Recorded(num_draws=2000 if size <= 100 else 500),
+        model=scorer.model,
+        step_cost=cost,
+        rounding=rounding,
+    )
 
 
 def _cheapest_form(shaped: list[Mixture], size: int) -> tuple[PyTree, list[Mixture], int | None]:

@@ -6,6 +6,7 @@ import numpy as np
 
 import jssamc
 from jssamc import planning
+from jssamc.planning.levels import padded
 
 from .._shared import Runner, RunOptions, positive_number, verdict
 from . import splits
@@ -66,14 +67,15 @@ def p_value(
         steps=int(np.clip(min(sizes) // 2, 16, 1000)),
         max_evaluations=runner.budget / 3,
     )
-    runner.spent, levels, edges = plan.num_evaluations, plan.levels, planning.padded(plan.levels)
+    runner.spent, levels = plan.num_evaluations, plan.levels
     guess = np.nan_to_num(plan.log_weights, neginf=0)  # every split may be as extreme
+    edges, guess = padded(levels, guess)
     sampler = jssamc.adaptive(
         splits.logdensity,
         jssamc.by_statistic(problem.score, edges),
         move,
         desired=np.ones(len(edges) + 1),
-        initial_log_weights=np.pad(guess, (len(edges) - len(levels), 0), "edge"),
+        initial_log_weights=guess,
     )
     # A round trip is a random walk over the edges, with a step for each renewal of the samples.
     trip = (len(levels) + 2) * (len(levels) + min(sizes))

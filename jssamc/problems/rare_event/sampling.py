@@ -8,19 +8,21 @@ import jax
 import numpy as np
 
 import jssamc
-from jssamc import planning
 from jssamc.support import as_floats, is_traced, whole_number
+from jssamc.target import Counter
+from jssamc.target.batches import Batches
 
 from .._shared import Runner, RunOptions, positive_number, verdict
 from . import score as scoring
 from . import tail
 from .answer import RareEvent
 from .inputs import checked as checked_inputs
+from .plan import EventPlan, plan_event
 
 _TOLERANCE, _BUDGET = 0.03, 10**6  # if neither is given; and with a tolerance alone
-_FEWEST, _TRIAL = 2000, 0.08  # the least budget; the share of one that mends rough weights
+_FEWEST = 2000  # the least budget
 _PLANNED_FOR = 10**5  # with a tolerance, the pilots are those of this budget at most
-_FIRST_STEPS, _DRAWS = 1000, 256  # of a chain
+_FIRST_STEPS = 1000  # of a chain
 _STEPS_A_TRY = 100  # at an event that is not found: a cautious guess at what is independent
 _MORE = "Raise max_evaluations."
 # The engine's own words are about settings that are not the caller's.
@@ -97,41 +99,41 @@ def probability(
         )
 
     planned = budget if tolerance is None else min(budget, _PLANNED_FOR)
-    meter = planning.Meter(score, setting, _batch_for(planned, size), checks)
-    plan = planning.approach(runner.key(), meter, slope, level, size, planned, widest, budget)
-    kept = tail.draws_within(planned, meter.batch)
-    runner.spent, runner.budget = meter.num_evaluations, budget - tail.cost(meter, kept, gradient)
+    plan = plan_event(
+        runner.key(),
+        score,
+        slope,
+        setting,
+        level,
+        size,
+        budget=planned,
+        limit=budget,
+        widest=widest,
+        num_chains=runner.num_chains,
+        backend=options.get("backend", "auto"),
+    )
+    scores = Batches(score, setting, Counter(), plan.batch_size)
+    kept = tail.draws_within(planned, plan.batch_size)
+    runner.spent = checks + plan.num_evaluations
+    runner.budget = budget - tail.cost(scores, kept, gradient)
     if options.get("checkpoint") is not None:  # the score is tried out, to know its file again
         runner.budget -= 2 * runner.num_chains
-    settings = {"params": setting, "num_draws": _DRAWS}
-
-    def starts() -> Any:
-        return jssamc.per_chain(np.resize(plan.starts, (runner.num_chains, size)))
-
-    if plan.is_rough:
-        trial = max(_TRIAL * planned // runner.num_chains, 20)
-        plan = plan.after(runner.run(plan.sampler, starts(), trial, 1, **settings))
     most = (runner.budget - runner.spent) // runner.num_chains
     runner.num_steps = None if tolerance and plan.reached else min(most, planned // num_chains)
     result = runner.solve(
         plan.sampler,
-        starts(),
+        plan.starts(runner.num_chains),
         error=lambda result: result.log_probs_stderr[-1],
         tolerance=tolerance or math.inf,
         first=min(_FIRST_STEPS, most),
         most=most,
-        **settings,
+        params=setting,
+        num_draws=plan.recorded.num_draws,
     )
-    meter.num_evaluations = runner.spent
-    found = tail.described(runner.rng, meter, result, plan, level, kept, gradient)
-    return _answer(result, plan, meter, float(threshold), tolerance, found)
-
-
-def _batch_for(budget: int, size: int) -> int:
-    """The walkers of each pilot, in a few sizes so that like budgets share compiled code."""
-    steps = {6_000: 8, 40_000: 16, 80_000: 32, 400_000: 64}
-    batch = next((count for most, count in steps.items() if budget < most), 256)
-    return min(batch, 64) if size > 2000 else batch
+    found = tail.described(runner.rng, scores, result, plan, level, kept, gradient)
+    return _answer(
+        result, plan, runner.spent + scores.counter.total, float(threshold), tolerance, found
+    )
 
 
 def _level(threshold: Any) -> Any:
@@ -146,8 +148,8 @@ def _level(threshold: Any) -> Any:
 
 def _answer(
     result: jssamc.Result,
-    plan: planning.Approach,
-    meter: planning.Meter,
+    plan: EventPlan,
+    spent: int,
     threshold: float,
     tolerance: float | None,
     found: tail.Tail,
@@ -162,13 +164,11 @@ def _answer(
         top = np.flatnonzero(seen)[-1]
         tries = np.sum(result.visits[:, top]) / _STEPS_A_TRY
         log_p = min(logs[top] + 3 * errors[top] + min(math.log(3 / tries), 0), 0)
-    shown = seen[1:] & (plan.edges > -1e36)
-    levels, tails, shares = plan.edges[shown], np.exp(logs[1:][shown]), errors[1:][shown]
+    shown = seen[1:] & (plan.levels > -1e36)
+    levels, tails, shares = plan.levels[shown], np.exp(logs[1:][shown]), errors[1:][shown]
     p = math.exp(log_p)
     failures = _failures(result, plan, log_p, error, is_bound)
-    fields = verdict(
-        result, failures, _doubts(meter, failures, error, tolerance), meter.num_evaluations
-    )
+    fields = verdict(result, failures, _doubts(plan, failures, error, tolerance), spent)
     others = _MIXING | {"outside_proposals", "missed_tolerance", "mass_without_draws"}
     fields["warnings"] = tuple(x for x in fields["warnings"] if x.code not in others)
     gradient = found.gradient
@@ -197,7 +197,7 @@ def _answer(
 
 def _failures(
     result: jssamc.Result,
-    plan: planning.Approach,
+    plan: EventPlan,
     log_p: float,
     error: float,
     is_bound: bool,
@@ -234,7 +234,7 @@ def _failures(
             f"{trips:.2g} round trips between the bulk and the event. {_MORE}"
         )
         failures.append(jssamc.Caution(text, "poor_mixing", trips))
-    edges = plan.edges[plan.edges > -1e36][-4:]
+    edges = plan.levels[plan.levels > -1e36][-4:]
     whole = np.all(edges == np.round(edges)) and abs(edges[-1]) < 2**22
     if len(edges) > 1 and not whole and np.diff(edges).max() < 30 * np.spacing(abs(edges[-1])):
         text = (
@@ -246,15 +246,15 @@ def _failures(
 
 
 def _doubts(
-    meter: planning.Meter, failures: list[jssamc.Caution], error: float, tolerance: float | None
+    plan: EventPlan, failures: list[jssamc.Caution], error: float, tolerance: float | None
 ) -> list[jssamc.Caution]:
     doubts = []
-    if meter.not_numbers and not any(x.code == "nan_scores" for x in failures):
+    if plan.nan_scores and not any(x.code == "nan_scores" for x in failures):
         text = (
-            f"The score was NaN at {meter.not_numbers:,} of the pilots' inputs, which lie far out, "
+            f"The score was NaN at {plan.nan_scores:,} of the pilots' inputs, which lie far out, "
             "but at none of the run's. They were taken as safe; return inf for those that fail."
         )
-        doubts.append(jssamc.Caution(text, "nan_far_out", meter.not_numbers))
+        doubts.append(jssamc.Caution(text, "nan_far_out", plan.nan_scores))
     if tolerance and error > tolerance and not failures:
         text = (
             f"The standard error is {error:.2g} of p, above the tolerance of {tolerance:g}. {_MORE}"

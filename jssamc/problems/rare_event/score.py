@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssamc.derivatives import has_gradient
 from jssamc.interop import host_function
-from jssamc.planning import has_gradient
 
 from .inputs import Inputs, transformed
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.planning import Meter
+from jssamc.target.batches import Batches
 
 from .score import Setting
 
@@ -63,20 +63,20 @@ def terms(values: np.ndarray, lengths: np.ndarray, slopes: Any, threshold: float
 
 
 def share_of_steps(
-    rng: np.random.Generator, meter: Meter, inside: np.ndarray, threshold: float
+    rng: np.random.Generator, scores: Batches, inside: np.ndarray, threshold: float
 ) -> float:
     """How much of the boundary is a step in the score, whose motion no derivative shows.
 
     Each of a batch of draws is paired with a point nearby that is outside the event, and the line
     between them is halved again and again. Only across a step do their scores stay apart.
     """
-    near = inside[rng.choice(len(inside), meter.batch)]
+    near = inside[rng.choice(len(inside), scores.width)]
     far = (0.8 * near + 0.6 * rng.standard_normal(near.shape)).astype(near.dtype)
-    high, low = meter.scores(near), meter.scores(far)
+    high, low = scores(near), scores(far)
     crossing, gaps = low < threshold, []
     for _ in range(HALVINGS):
         middle = (near + far) / 2
-        values = meter.scores(middle)
+        values = scores(middle)
         within = values >= threshold
         near, high = np.where(within[:, None], middle, near), np.where(within, values, high)
         far, low = np.where(within[:, None], far, middle), np.where(within, low, values)

@@ -1,16 +1,19 @@
 """What a run's draws from the event say: the scores beyond the threshold, and the ways to fail."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jssamc
-from jssamc import planning
+from jssamc.planning.directions import separate
+from jssamc.target.batches import Batches
 
 from . import sensitivity
 from .answer import Way
 from .inputs import transformed
+from .plan import EventPlan
 from .sensitivity import Gradient
 
 _SHARES_BEYOND = np.array([0.5, 0.2, 0.08, 0.03])  # of the event, at further points of the curve
@@ -35,15 +38,15 @@ def draws_within(budget: int, batch: int) -> int:
     return batch * max(min(budget // 75, 4096) // batch, 1)
 
 
-def cost(meter: planning.Meter, kept: int, gradient: bool) -> int:
-    return 3 * kept + (sensitivity.HALVINGS + 2) * meter.batch if gradient else kept
+def cost(scores: Batches, kept: int, gradient: bool) -> int:
+    return 3 * kept + (sensitivity.HALVINGS + 2) * scores.width if gradient else kept
 
 
 def described(
     rng: np.random.Generator,
-    meter: planning.Meter,
+    scores: Batches,
     result: jssamc.Result,
-    plan: planning.Approach,
+    plan: EventPlan,
     threshold: float,
     kept: int,
     gradient: bool,
@@ -67,9 +70,9 @@ def described(
 
     slope: tuple[Gradient, Gradient] | str = "pass gradient=True to get it."
     if gradient:
-        values, lengths, slopes = meter.mapped(sensitivity.Speeds(meter.score_fn), x, 3)
+        values, lengths, slopes = replace(scores, fn=sensitivity.Speeds(scores.fn), cost=3)(x)
         flat = np.mean(~(np.isfinite(lengths) & (lengths > 0)))
-        if flat > _MOST_FLAT or sensitivity.share_of_steps(rng, meter, x, threshold) > _MOST_STEPS:
+        if flat > _MOST_FLAT or sensitivity.share_of_steps(rng, scores, x, threshold) > _MOST_STEPS:
             slope = (
                 "the score is flat, or has steps, where the event begins. Its derivatives do not "
                 "show how that boundary moves. Use a continuous margin, or compare two calls."
@@ -79,11 +82,11 @@ def described(
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope)):
                 slope = "the score's derivative in params is not finite at some draws."
     else:
-        values = meter.scores(x)
+        values = scores(x)
 
-    labels = planning.separate(rng, x @ plan.directions, chain)
+    labels = separate(rng, x @ plan.directions, chain)
     labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
-    inputs = transformed(meter.params.inputs, x, kept)
+    inputs = transformed(scores.params.inputs, x, kept)
     shares = zip(*averaged(labels[:, None] == np.arange(labels.max() + 1)), strict=True)
     ways = tuple(
         Way(float(share), float(error), inputs[labels == i].mean(0), x[labels == i].mean(0))
