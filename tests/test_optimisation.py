@@ -82,9 +82,32 @@ def test_it_works_under_jit_and_vmap():
     assert shapes.shape == (3, 2)
 
 
-def test_a_log_density_so_large_that_rounding_would_merge_the_edges():
-    optimum = search(KEYS[0], offset=-2e6)
-    assert np.abs(optimum.position).max() < 0.1
+@pytest.mark.parametrize(("offset", "scale"), [(-2e6, 1.0), (1e10, 1.0), (1.0, 1e-9)])
+def test_a_log_density_so_large_that_rounding_would_merge_the_edges(offset, scale):
+    for key in KEYS:
+        optimum = search(key, offset=offset, scale=scale)
+        assert np.abs(optimum.position).max() < 3e-3
+        assert optimum.position.dtype == optimum.logdensity.dtype == jnp.zeros(()).dtype
+        assert "rounding" not in [warning.code for warning in optimum.warnings]
+
+
+@pytest.mark.skipif(jax.config.jax_enable_x64, reason="it is about float32")
+@pytest.mark.parametrize("offset", [-2e6, 1e14])
+def test_rounding_that_float64_cannot_mend_is_reported(offset, monkeypatch):
+    monkeypatch.setattr("jssamc.optimisation.search.avoidable_rounding", lambda *_: 0.0)
+    assert "rounding" in [warning.code for warning in search(KEYS[0], offset=offset).warnings]
+
+
+def test_a_new_key_or_new_params_compile_nothing():
+    compiles = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiles.append(event) if "backend_compile" in event else None
+    )
+    for offset in (0.0, -2e6):
+        search(KEYS[0], offset=offset)
+        compiles.clear()
+        search(KEYS[1], centre=1.5, offset=offset + 3, scale=2.0)
+        assert not compiles
 
 
 def test_nan_is_avoided_and_reported():

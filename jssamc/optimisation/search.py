@@ -1,8 +1,10 @@
-"""The stages of a search, and what it returns."""
+"""Global optimisation in stages, each of which samples the energies just above the lowest found."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,79 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jssamc.chains import begin, count_and_example, per_chain, run_chains
+from jssamc.backends.programs import is_nested
+from jssamc.chains import begin, per_chain, run_chains
 from jssamc.core.sampler import Sampler
-from jssamc.core.start import prepared
 from jssamc.core.state import Best
 from jssamc.core.target import user_args
 from jssamc.derivatives import GRADIENT_COST, has_gradient
-from jssamc.estimates import checks
-from jssamc.estimates.cautions import Caution
 from jssamc.moves.base import Move
 from jssamc.optimisation import hopping
+from jssamc.optimisation.optimum import Optimum
 from jssamc.optimisation.steps import all_scales, favour_low_energy
 from jssamc.optimisation.units import InUnits, typical_change
 from jssamc.partitions import Whole, by_energy
 from jssamc.positions import real_size
+from jssamc.precision import avoidable_rounding, in_float64
 from jssamc.samplers import adaptive, mcmc
-from jssamc.support import (
-    PyTree,
-    as_floats,
-    checked_key,
-    is_traced,
-    record,
-    select,
-    underived,
-    whole_number,
-)
+from jssamc.support import PyTree, as_floats, checked_key, select, underived, whole_number
 
 MAX_HEIGHT = 10**4
-_HEIGHT = 40  # in the energy's own units
+_HEIGHT = 40  # regions, each one unit wide: see `typical_change`
 # A unit is only a guess at the barriers, so the stages try several. The last ones go to the bottom.
-_UNITS = (2, 4, 8, 2, 4, 1, 1, 1 / 4)
+_STAGE_UNITS = (2, 4, 8, 2, 4, 1, 1, 1 / 4)
 _NEAR_BEST = [0, 1 / 16, 1 / 4, 1 / 2]  # narrow regions, which lead a chain to the very bottom
+_FLOAT32_ROUNDING = 1e-3  # in units; beyond it, descents stop visibly short of a minimum
+# In units, how close two chains must end to agree. Sampling alone stops some way up a smooth basin.
+_RESOLUTION, _UNPOLISHED_RESOLUTION = 0.01, 0.5
 _FAULTS = ("bad_starts", "infinite_proposals", "local_mismatch", "nan_proposals")
-
-
-@record
-class Optimum:
-    """What `optimise` returns.
-
-    Example:
-        >>> optimum = jssamc.optimise(key, two_modes, start, num_steps=4000)
-        >>> print(f"{optimum.logdensity:.1f}", optimum.history.shape)
-        1.1 (9,)
-    """
-
-    position: PyTree
-    logdensity: Array
-    history: Array  # the best log density at the start, and after each stage
-    diagnostics: dict[str, Array]
-    chain_logdensity: Array  # each chain's best
-
-    @property
-    def warnings(self) -> tuple[Caution, ...]:
-        """Each doubt, with what to change. No check can prove that an optimum is global."""
-        if is_traced(self.logdensity) or jnp.ndim(self.logdensity):
-            raise TypeError("warnings needs one result with values. Use it outside jit and vmap.")
-        measures = jax.device_get(self.diagnostics)
-        found, chains = list(checks.cautions(measures)), len(self.chain_logdensity)
-        if measures.get("nan_gradients"):
-            text = (
-                "The gradient of the log density was not finite, so there were no descents. Look "
-                "for a square root, a norm or a division at 0, even in terms that are left out."
-            )
-            found.append(Caution(text, "nan_gradients", 1))
-        if (gain := float(self.history[-1] - self.history[-3])) > measures["resolution"]:
-            text = f"The best log density rose by {gain:.3g} in the last quarter. Raise num_steps."
-            found.append(Caution(text, "still_rising", gain))
-        if (agreeing := int(measures["agreeing_chains"])) <= chains // 2 and chains > 1:
-            text = (
-                f"The chains disagree: only {agreeing} of {chains} reached the best value by "
-                "themselves, so there may be a better one. Raise num_steps."
-            )
-            found.append(Caution(text, "chains_disagree", agreeing))
-        return tuple(found)
 
 
 def optimise(
@@ -99,9 +54,13 @@ def optimise(
 ) -> Optimum:
     """The position of highest log density that the chains find. To minimise f, give -f.
 
-    The run has eight stages. Each lays regions of energy upwards from the best found so far, and
-    samples them with `adaptive` and `favour_low_energy`. With gradients, half of each stage hops
-    between basins, and the end is polished.
+    This is SAMC with its visits biased to low energy (Liang 2009). Each of eight stages lays
+    regions of energy upwards from the best value so far, and samples them with `adaptive`. With
+    gradients, half of each stage is basin hopping (Wales and Doye 1997), and a last descent
+    polishes the best positions.
+
+    Where rounding in float32 would hide changes that matter, as it does beside a large constant,
+    the search is made in float64. Under `jit` it cannot be, and `warnings` tells of the rounding.
 
     Args:
         key: a JAX random key.
@@ -126,58 +85,91 @@ def optimise(
             f"height must be from 2 to {MAX_HEIGHT:,}, but is {height}. Leave it out, and it will "
             "follow the function's scale."
         )
-    move, params = all_scales() if move is None else move, underived(params)
-    plain = mcmc(logdensity_fn, Whole(), move)
-    fn, args = plain.logdensity_fn, user_args(params)
-    chains, start = count_and_example(position, num_chains)
-    start = jax.eval_shape(lambda x: prepared(plain, x), start)
-    smooth = _uses_gradients(gradients, move, fn, start, args)
-    length = math.ceil(whole_number("num_steps", num_steps) / len(_UNITS) / (1 + smooth))
+    plain = mcmc(logdensity_fn, Whole(), all_scales() if move is None else move)
+    checked_key(key)
+    search = partial(_search, key, plain, whole_number("num_steps", num_steps), height, gradients)
+
+    def scored(position: PyTree, params: PyTree) -> Best:
+        state = begin(plain, position, num_chains, 1, params, None, 1, 1, 0)
+        return jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), state.chains.best)
+
+    def afresh(position: PyTree, params: PyTree) -> Optimum:
+        return search(scored(position, params), params)[0]
+
+    def needs_float64(best: Best) -> bool:
+        if is_nested((key, plain, best)):
+            return False
+        rounding = avoidable_rounding(plain.logdensity_fn, best.position, user_args(params))
+        allowed = _FLOAT32_ROUNDING * np.nan_to_num(_unit(key, plain, height, best, params))
+        return bool(rounding > allowed)
+
+    # Rounding matters where the chains end. A look at the starts may save a search.
+    params = underived(params)
+    if not needs_float64(starts := scored(position, params)):
+        optimum, ends = search(starts, params)
+        if not needs_float64(ends):
+            return optimum
+    with suppress(TypeError):  # a user's proposal may work only in float32
+        return in_float64(afresh, position, params)
+    return afresh(position, params)
+
+
+def _search(
+    key: Array,
+    plain: Sampler,
+    num_steps: int,
+    height: float | None,
+    gradients: bool | None,
+    starts: Best,
+    params: PyTree,
+) -> tuple[Optimum, Best]:
+    """The answer, and each chain's best. `plain` is Metropolis-Hastings with the user's move."""
+    fn, move, args = plain.logdensity_fn, plain.move, user_args(params)
+    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), starts.position)
+    hops = _uses_gradients(gradients, move, fn, example, args)
+    length = math.ceil(num_steps / len(_STAGE_UNITS) / (1 + hops))
     rounds = math.ceil(length / GRADIENT_COST / hopping.ROUND)
     offsets = np.concatenate([_NEAR_BEST, np.arange(1, math.ceil(height or _HEIGHT) + 1)])
-    desired = favour_low_energy(by_energy(offsets))
-
-    def sampler_for(lowest: Any, unit: Any) -> Sampler:
-        # All warm-up: nothing is estimated, and a high gain drives a chain out of any trap.
-        unit, walkers = jnp.asarray(unit, float), "auto" if move.sees_others else 1
-        partition = by_energy(_edges(lowest, unit * offsets))
-        sampler = adaptive(fn, partition, move, walkers=walkers)
-        return replace(sampler, rule=InUnits(as_floats(desired), length, unit=unit))
-
-    checked_key(key)
-    scored = begin(sampler_for(0.0, 1.0), position, chains, length, params, None, 1, 1, 0)
-    field = _Field.of(jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), scored.chains.best))
-    hoppers = hopping.hoppers_at(field.best) if smooth else None
+    desired = as_floats(favour_low_energy(by_energy(offsets)))
 
     def stage(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (field, hoppers, unit), keys, factor = carry, jax.random.split(inputs[0], 3), inputs[1]
-        if smooth:
-            hoppers, best = hopping.hop(keys[0], fn, hoppers, *field[:2], args, rounds, False)
-            field = field._replace(best=best, moved=jnp.zeros_like(field.moved))
-        if height is None:
-            found = typical_change(keys[1], plain, field.best.position, params)
-            unit = jnp.where(jnp.isfinite(found), found, unit)
-        if not smooth:  # a chain that hops can catch up by itself, and stays an independent witness
-            field = _caught_up(field, (height or 4 * unit * _HEIGHT) / 2)
-        sampler = sampler_for(-field.best.logdensity.max(), unit * (1 if height else factor))
-        starts = per_chain(field.best.position)
-        result = run_chains(keys[2], sampler, starts, num_steps=length, params=params, num_draws=1)
-        field = _improved(field, result.chain_best)
-        faults = {name: result.diagnostics[name] for name in _FAULTS}
-        return (field, hoppers, unit), (field.best.logdensity.max(), faults)
+        (chains, hoppers, unit), keys = carry, jax.random.split(inputs[0], 3)
+        if hops:
+            hoppers, best = hopping.hop(keys[0], fn, hoppers, *chains[:2], args, rounds, False)
+            chains = chains._replace(best=best, moved=jnp.zeros_like(chains.moved))
+        found = _unit(keys[1], plain, height, chains.best, params)
+        unit = jnp.where(jnp.isfinite(found), found, unit)
+        if not hops:  # a chain that hops can catch up by itself, and stays independent
+            chains = _caught_up(chains, (height or 4 * unit * _HEIGHT) / 2)
+        width = jnp.asarray(unit * (1 if height else inputs[1]), float)
+        partition = by_energy(_edges(-chains.best.logdensity.max(), width * offsets))
+        sampler = adaptive(fn, partition, move, walkers="auto" if move.sees_others else 1)
+        # All warm-up: nothing is estimated, and a high gain drives a chain out of any trap.
+        sampler = replace(sampler, rule=InUnits(desired, length, unit=width))
+        position = per_chain(chains.best.position)
+        run = run_chains(keys[2], sampler, position, num_steps=length, params=params, num_draws=1)
+        chains = _improved(chains, run.chain_best)
+        faults = {name: run.diagnostics[name] for name in _FAULTS}
+        return (chains, hoppers, unit), (chains.best.logdensity.max(), faults, found)
 
-    first = field.best.logdensity.max()
-    inputs = jax.random.split(key, len(_UNITS)), np.array(_UNITS)
-    scan: Any = lax.scan if is_traced((first, inputs)) else _scan_on_the_host
-    (field, hoppers, unit), (history, faults) = scan(stage, (field, hoppers, jnp.ones(())), inputs)
-    if smooth:
+    chains = _Chains(starts, jnp.ones(len(starts.logdensity), bool), starts.logdensity - jnp.inf)
+    carry = chains, hopping.hoppers_at(starts) if hops else None, jnp.ones(())
+    inputs = jax.random.split(key, len(_STAGE_UNITS)), np.array(_STAGE_UNITS)
+    scan: Any = lax.scan if is_nested((starts, key)) else _scan_on_the_host
+    (chains, hoppers, unit), (history, faults, units) = scan(stage, carry, inputs)
+    if hops:
         faults["nan_gradients"] = hopping.lack_gradients(hoppers)
-        longest = 4 * hopping.longest_descent(real_size(start))
-        _, best = hopping.hop(key, fn, hoppers, *field[:2], args, longest, True)
-        field = field._replace(best=best)
-    # Sampling alone leaves a continuous position some way up the side of its basin.
-    resolution = unit * (0.5 if move._is_continuous() and not smooth else 0.01)
-    return _optimum(field, jnp.append(first, history), faults, resolution)
+        longest = 4 * hopping.longest_descent(real_size(example))
+        _, best = hopping.hop(key, fn, hoppers, *chains[:2], args, longest, True)
+        chains = chains._replace(best=best)
+    resolution = _UNPOLISHED_RESOLUTION if move._is_continuous() and not hops else _RESOLUTION
+    history = jnp.append(starts.logdensity.max(), history)
+    return _optimum(chains, history, faults, unit * resolution, units[-1]), chains.best
+
+
+def _unit(key: Array, plain: Sampler, height: float | None, best: Best, params: PyTree) -> Array:
+    """The width of a region, which is 1 if the user gave a height."""
+    return jnp.ones(()) if height else typical_change(key, plain, best.position, params)
 
 
 def _scan_on_the_host(fn: Callable[..., Any], carry: Any, inputs: tuple[Any, ...]) -> Any:
@@ -207,21 +199,20 @@ def _uses_gradients(
 def _edges(lowest: Any, offsets: Array) -> Array:
     """`lowest + offsets`, spread out where rounding would merge them."""
     lowest = jnp.asarray(lowest, float)
-    limits = jnp.finfo(lowest.dtype)
-    least_gap = 4 * (limits.eps * jnp.abs(lowest) + limits.tiny)
+    least_gap = 4 * (_rounding(lowest) + jnp.finfo(lowest.dtype).tiny)
     return lowest + (offsets + least_gap * np.arange(len(offsets)))
 
 
-class _Field(NamedTuple):
-    """The chains, on the first axis."""
+def _rounding(value: Array) -> Array:
+    return jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+class _Chains(NamedTuple):
+    """What each chain, on the first axis, carries from stage to stage."""
 
     best: Best
-    moved: Array  # whether `best` is new to the chain's hops
+    moved: Array  # whether sampling improved on `best`, so that hops should go on from there
     given: Array  # the log density that it last took over from another chain
-
-    @classmethod
-    def of(cls, best: Best) -> "_Field":
-        return cls(best, jnp.ones(len(best.logdensity), bool), best.logdensity - jnp.inf)
 
 
 def _leader(best: Best) -> Best:
@@ -229,30 +220,35 @@ def _leader(best: Best) -> Best:
 
 
 @jax.jit
-def _caught_up(field: _Field, margin: Array) -> _Field:
+def _caught_up(chains: _Chains, margin: Array) -> _Chains:
     """A chain that is too far behind to be within the regions goes on from the best of all."""
-    leader = _leader(field.best)
-    behind = field.best.logdensity < leader.logdensity - margin
-    best = jax.vmap(lambda far, own: select(far, leader, own))(behind, field.best)
-    return _Field(best, behind, jnp.where(behind, leader.logdensity, field.given))
+    leader = _leader(chains.best)
+    behind = chains.best.logdensity < leader.logdensity - margin
+    best = jax.vmap(lambda far, own: select(far, leader, own))(behind, chains.best)
+    return _Chains(best, behind, jnp.where(behind, leader.logdensity, chains.given))
 
 
 @jax.jit
-def _improved(field: _Field, sampled: Best) -> _Field:
-    old = field.best.logdensity
-    better = sampled.logdensity > old + 8 * jnp.finfo(old.dtype).eps * jnp.abs(old)
-    best = jax.vmap(select)(better, sampled, field.best)
-    return field._replace(best=best, moved=field.moved | better)
+def _improved(chains: _Chains, sampled: Best) -> _Chains:
+    """Any gain is kept, but one that may be rounding does not interrupt a chain's hops."""
+    gain = sampled.logdensity - chains.best.logdensity
+    best = jax.vmap(select)(gain > 0, sampled, chains.best)
+    return _Chains(best, chains.moved | (gain > 8 * _rounding(best.logdensity)), chains.given)
 
 
 @jax.jit
-def _optimum(field: _Field, history: Array, faults: dict[str, Array], resolution: Array) -> Optimum:
-    leader, values = _leader(field.best), field.best.logdensity
-    resolution += 16 * jnp.finfo(values.dtype).eps * jnp.abs(leader.logdensity)
+def _optimum(
+    chains: _Chains, history: Array, faults: dict[str, Array], resolution: Array, unit: Array
+) -> Optimum:
+    """`unit` is NaN if no proposal changed the log density, as when rounding hides them all."""
+    leader, values = _leader(chains.best), chains.best.logdensity
+    history, rounding = history.at[-1].set(leader.logdensity), _rounding(leader.logdensity)
+    resolution += 16 * rounding
     least = leader.logdensity - resolution
-    agreeing = jnp.sum((values >= least) & (field.given < least), dtype=float)
     measures = jax.tree.map(jnp.max, faults) | {
         "resolution": resolution,
-        "agreeing_chains": agreeing,
+        "agreeing_chains": jnp.sum((values >= least) & (chains.given < least), dtype=float),
+        "late_gain": history[-1] - history[-3],
+        "rounding_over_unit": rounding / jnp.fmax(unit, rounding + jnp.finfo(unit.dtype).tiny),
     }
-    return Optimum(*leader, history.at[-1].set(leader.logdensity), measures, values)
+    return Optimum(*leader, history, measures, values)
