@@ -60,7 +60,7 @@ def lennard_jones(atoms: Array) -> Array:
 def off_centre(
     name: str, fn: Callable[[Array], Array], start: Array, steps: int, moves: dict[str, jssamc.Move]
 ) -> Problem:
-    """Moved, since kicks that draw the coordinates together would favour an optimum at 0."""
+    """Moved, so that the optimum is not at 0, where rounding is finest."""
     centre = np.random.default_rng(1).uniform(-5, 5, len(start))
 
     def judge(x: Array) -> tuple[bool, float]:

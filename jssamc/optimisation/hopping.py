@@ -1,6 +1,7 @@
 """Basin hopping (Wales and Doye 1997): a kick, a descent, and a Metropolis test between minima.
 
-Each chain learns the size of its kicks and its temperature, and hops when its own descent ends.
+Each chain learns the size of its kicks and its temperature. The chains advance together in rounds
+of a few L-BFGS steps, and each hops when its own descent has ended, so none waits for the slowest.
 """
 
 from collections.abc import Callable
@@ -19,30 +20,36 @@ from jssamc.support import PyTree, select
 ROUND = 8  # gradients: one to begin a descent in the chains that need it, and the rest to go on
 _FIRST_KICK, _LEAST_KICK, _LARGEST_KICK = 0.2, 1e-6, 1e3  # in each coordinate
 _RETURNS = 0.3  # the share of kicks that should fall back into their own basin
-_SHRINKS = 0.2  # the share of kicks that draw the coordinates together
-_TEMPERATURE = 0.3  # times the median difference between neighbouring minima
-_ROUGH = 1e-4  # times that difference: the gain at which a descent between hops has ended
+_KICK_SPREAD = 0.3  # the SD of the log of a kick's size
+_TEMPERATURE = 0.3  # times the gap, which is the median difference between neighbouring minima
+_ROUGH = 1e-4  # times the gap: a descent between hops ends once its steps gain less
+# Two minima are one if they are within this share of a kick, or this many descents' tolerances.
+_SAME_PLACE, _SAME_ENERGY = 0.05, 10
+_LEAST_GAIN = 0.1  # so that the kick and the gap follow the landscape as a chain goes down
+_MOST_GAP = 30  # times the last difference, so that a wild first one is soon forgotten
 
 
 class Hopper(NamedTuple):
-    """One chain, in terms of the energy."""
+    """One chain of basin hopping. Its energy is minus the log density."""
 
     home: Array  # the minimum that it kicks from
     energy: Array
-    kick: Array
-    difference: Array  # 0 until it has met a second minimum
+    kick: Array  # the SD of a kick in each coordinate
+    gap: Array  # 0 until it has met a second minimum
     hops: Array
-    lane: Lane
+    lane: Lane  # the descent under way
     rounds: Array  # of this descent; -1 if the next is to begin at `home` itself
 
 
 def longest_descent(size: int) -> int:
-    """In rounds."""
+    """The rounds after which a descent in `size` dimensions is given up."""
     return (200 + 4 * size) // ROUND
 
 
 @program(one_pass=True)
 def hoppers_at(best: Best) -> Hopper:
+    """A chain for each position, which will begin by descending from it."""
+
     def one(position: PyTree) -> Hopper:
         x = flatten_reals(position)
         lane, zero = begin_lbfgs(jnp.sum, x), jnp.zeros((), x.dtype)
@@ -74,13 +81,13 @@ def hop(
             value = -jnp.asarray(fn(with_reals(position, x), *args), x.dtype).reshape(())
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        fresh, noise = hopper.rounds < 0, jax.random.normal(key, (size + 3,), starts.dtype)
+        fresh, noise = hopper.rounds < 0, jax.random.normal(key, (size + 2,), starts.dtype)
         ended = ~fresh & ~polishing & (hopper.lane.done | (hopper.rounds >= longest_descent(size)))
-        hopper = select(ended, _judged(hopper, jax.scipy.special.ndtr(noise[0])), hopper)
-        goal = jnp.where(fresh, hopper.home, _kicked(hopper, noise[1:]))
-        begun = begin_lbfgs(energy, goal, hopper.kick / 2)
+        hopper = select(ended, _after_descent(hopper, jax.scipy.special.ndtr(noise[0])), hopper)
+        kick = jnp.where(fresh, 0, hopper.kick * jnp.exp(_KICK_SPREAD * noise[1]) * noise[2:])
+        begun = begin_lbfgs(energy, hopper.home + kick, hopper.kick / 2)
         lane = select(fresh | ended, begun, hopper.lane)
-        tolerance = jnp.where(polishing, 0, _ROUGH * hopper.difference)
+        tolerance = jnp.where(polishing, 0, _ROUGH * hopper.gap)
         age = jnp.where(fresh | ended, 0, hopper.rounds)
         # A long step off a steep wall would leave the basin. One that is only far gets longer ones.
         reach = jnp.where(polishing, jnp.inf, hopper.kick * 2 ** (age / 4))
@@ -119,34 +126,22 @@ def lack_gradients(hoppers: Hopper) -> Array:
     return (valued.any() & ~jnp.any(valued & sloped)).astype(float)
 
 
-def _kicked(hopper: Hopper, noise: Array) -> Array:
-    """Some kicks also draw the coordinates together.
-
-    That brings back any that have strayed onto a plateau, where no gradient would.
-    """
-    shrink = 0.5 * jnp.maximum(1 - jax.scipy.special.ndtr(noise[0]) / _SHRINKS, 0)
-    inwards = shrink * (hopper.home.mean() - hopper.home)
-    return hopper.home + inwards + hopper.kick * jnp.exp(0.3 * noise[1]) * noise[2:]
-
-
-def _judged(hopper: Hopper, uniform: Array) -> Hopper:
-    """After a descent: move or stay, and learn from where it led."""
+def _after_descent(hopper: Hopper, uniform: Array) -> Hopper:
+    """The Metropolis test of the new minimum, and Robbins-Monro steps in the kick and the gap."""
     lane, first = hopper.lane, jnp.isinf(hopper.energy)
     rise = lane.value - hopper.energy
-    near = jnp.mean((lane.x - hopper.home) ** 2) < (hopper.kick / 20) ** 2
-    returned = near | (jnp.abs(rise) <= 10 * lane.negligible(10 * _ROUGH * hopper.difference))
-    returned &= jnp.isfinite(rise)
-    gain = jnp.maximum(2 / (2 + hopper.hops / 2), 0.1)
+    near = jnp.mean((lane.x - hopper.home) ** 2) < (_SAME_PLACE * hopper.kick) ** 2
+    level = jnp.abs(rise) <= _SAME_ENERGY * lane.negligible(_SAME_ENERGY * _ROUGH * hopper.gap)
+    returned = (near | level) & jnp.isfinite(rise)
+    gain = jnp.maximum(4 / (4 + hopper.hops), _LEAST_GAIN)
     kick = hopper.kick * jnp.exp(jnp.where(first, 0, gain * (returned - _RETURNS)))
-    nudged = hopper.difference * jnp.exp(gain * jnp.sign(jnp.abs(rise) - hopper.difference))
-    difference = jnp.where(
-        hopper.difference > 0, jnp.minimum(nudged, 30 * jnp.abs(rise)), jnp.abs(rise)
-    )
-    accepted = rise < -_TEMPERATURE * hopper.difference * jnp.log(uniform)
+    nudged = hopper.gap * jnp.exp(gain * jnp.sign(jnp.abs(rise) - hopper.gap))
+    gap = jnp.where(hopper.gap > 0, jnp.minimum(nudged, _MOST_GAP * jnp.abs(rise)), jnp.abs(rise))
+    accepted = rise < -_TEMPERATURE * hopper.gap * jnp.log(uniform)
     return hopper._replace(
         home=jnp.where(accepted, lane.x, hopper.home),
         energy=jnp.where(accepted, lane.value, hopper.energy),
         kick=jnp.clip(kick, _LEAST_KICK, _LARGEST_KICK),
-        difference=jnp.where(jnp.isfinite(rise) & ~returned, difference, hopper.difference),
+        gap=jnp.where(jnp.isfinite(rise) & ~returned, gap, hopper.gap),
         hops=hopper.hops + 1,
     )

@@ -1,4 +1,4 @@
-"""The energy's own unit, so that a function need not be scaled."""
+"""The unit in which a search measures energy, so that a function need not be scaled."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ _CONTINUOUS, _DISCRETE = (0.4, 1), (0.03, 4)
 
 @record
 class InUnits(AdaptiveRule):
-    """`adaptive`, for the log density over `unit`."""
+    """The rule of `adaptive` at the temperature `unit`: it samples the log density over that."""
 
     unit: Any = 1.0
 
