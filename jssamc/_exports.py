@@ -9,9 +9,11 @@ from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import jackknife
 from jssamc.estimates.result import Result
+from jssamc.gains import paper_gain, power_bandwidth
 from jssamc.moves.base import Change, Context, Move, Proposal, local, metropolis, random_walk
-from jssamc.moves.crank_nicolson import crank_nicolson, subspace_jumps
+from jssamc.moves.crank_nicolson import crank_nicolson
 from jssamc.moves.default import learned
+from jssamc.moves.jumps import subspace_jumps
 from jssamc.moves.mix import mix
 from jssamc.moves.noise import Needs, Noise
 from jssamc.optimisation import Optimum, all_scales, favour_low_energy, optimise
@@ -25,7 +27,6 @@ from jssamc.partitions import (
 )
 from jssamc.pilot import propose_edges
 from jssamc.positions import Edit
-from jssamc.rules.gains import paper_gain, power_bandwidth
 from jssamc.runtime.loop import run
 from jssamc.runtime.results import load, save
 from jssamc.samplers import adaptive, custom, mcmc, msamc, samc, ssamc

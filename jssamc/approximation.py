@@ -17,7 +17,7 @@ from jssamc.estimates.cautions import Caution
 from jssamc.estimates.checks import SIGNS, Check, cautions, is_converged
 from jssamc.moves.base import Move
 from jssamc.partitions import Whole
-from jssamc.rules.robbins_monro import FieldRule
+from jssamc.rules.robbins_monro import RobbinsMonro
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, as_floats, function, is_key, is_traced, record
 
@@ -123,7 +123,7 @@ def stochastic_approximation(
             "optax.sgd(jssamc.paper_gain(t0))."
         )
     theta, params = jax.tree.map(lambda x: _underived(x) if is_traced(x) else x, (theta, params))
-    rule = FieldRule(_checked_theta(theta), function("update_fn", update_fn), optimizer)
+    rule = RobbinsMonro(_checked_theta(theta), function("update_fn", update_fn), optimizer)
     sampler = assemble("stochastic_approximation", logdensity_fn, Whole(), move, rule, kappa)
     state = begin(sampler, position, num_chains, num_steps, params, None, 1, 1, 0)
     state = _with_own_noise(state, key)

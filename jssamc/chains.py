@@ -12,15 +12,18 @@ from jax import Array
 from jssamc.backends import choice
 from jssamc.backends.programs import is_nested, program
 from jssamc.backends.reference import REFERENCE, Backend
-from jssamc.core import backend_check, limits, start, suiting
+from jssamc.core import backend_check, limits, start
 from jssamc.core.layout import Layout, layout_for, suited_walkers
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Recording, State, num_chains_in
-from jssamc.core.target import user_args
+from jssamc.core.target import first_args, user_args
+from jssamc.derivatives import has_gradient
 from jssamc.estimates.assemble import noted, result_of
 from jssamc.estimates.result import Result
-from jssamc.positions import describe
+from jssamc.moves.default import Form, Learned
+from jssamc.moves.tuning import defaults
+from jssamc.positions import describe, real_size
 from jssamc.support import (
     PyTree,
     function,
@@ -173,7 +176,7 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init, but is {type(state).__name__}.")
-    sampler = suiting.as_in(sampler, state)
+    sampler = sampler.with_form(state.form)
     chosen = _suited(backend, None, sampler, state, params)
     state = extend(chosen, key, sampler, state, params, state.clock.block_steps)
     return state, _info(sampler, state)
@@ -189,7 +192,7 @@ def estimate(
         >>> jssamc.estimate(sampler, state).probs.shape
         (5,)
     """
-    sampler = suiting.as_in(sampler, state)
+    sampler = sampler.with_form(state.form)
     return result_of(_suited(backend, None, sampler, state, params), sampler, state, params)
 
 
@@ -197,7 +200,7 @@ def estimate(
 def _info(sampler: Sampler, state: State) -> Info:
     chain = jax.tree.map(lambda x: x[..., 0], state.chains)
     walker = jax.tree.map(lambda x: x[0], chain.walkers)
-    log_weights = sampler.rule._theta(chain.weights, chain.ledger)
+    log_weights = sampler.rule.theta(chain.weights, chain.ledger)
     return Info(walker.position, walker.logdensity, walker.region, log_weights)
 
 
@@ -291,8 +294,22 @@ def for_start(sampler: Sampler, position: PyTree, params: PyTree) -> Sampler:
     checked_sampler(sampler)
     position = position.state if isinstance(position, Result) else position
     if isinstance(position, State):
-        return suiting.as_in(sampler, position)
-    return suiting.suited(sampler, count_and_example(position, None)[1], underived(params))
+        return sampler.with_form(position.form)
+    if not defaults(sampler.move):
+        return sampler
+    example = count_and_example(position, None)[1]
+    return sampler.with_form(_with_suited_form.eval_shape(sampler, example, underived(params)).form)
+
+
+@program()
+def _with_suited_form(sampler: Sampler, position: PyTree, params: PyTree) -> Learned:
+    """Only its static form is asked for. As a program, it is traced once for each target."""
+    position, args = start.prepared(sampler, position), first_args(sampler, params)
+
+    def is_smooth() -> bool:
+        return has_gradient(lambda x: sampler.logdensity_fn(x, *args), position)
+
+    return Learned(Form.of(real_size(position), is_smooth))
 
 
 def checked_sampler(sampler: Any) -> Sampler:
@@ -354,7 +371,7 @@ def _check_start(sampler: Sampler, state: State, params: PyTree) -> None:
     walker = int(np.argmin(one.walkers.logdensity))
     position = jax.tree.map(lambda x: x[walker], one.walkers.position)
     whose = "" if np.all(bad) else f" of chain {chain}"
-    refuse_bad_start(sampler, position, params, sampler.rule._arguments(one.weights), whose)
+    refuse_bad_start(sampler, position, params, sampler.rule.arguments(one.weights), whose)
 
 
 def refuse_bad_start(

@@ -13,7 +13,7 @@ from jssamc.support import PyTree
 GRADIENT_COST = 3  # in evaluations, its value included
 
 
-def slope_at(position: PyTree, fn: Callable[[PyTree], Any]) -> tuple[Array, Array]:
+def gradient_at(position: PyTree, fn: Callable[[PyTree], Any]) -> tuple[Array, Array]:
     """The value, and the gradient in the real leaves with 0 for what is not finite."""
     value, slope = jax.value_and_grad(lambda x: fn(with_reals(position, x)))(
         flatten_reals(position)

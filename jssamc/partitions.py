@@ -50,30 +50,30 @@ class Partition:
 
     def locate(self, logdensity: Array, statistic: PyTree) -> Array:
         """The region's number. One that is out of range is rejected, and reported."""
-        region, known = self._locate(logdensity, statistic)
+        region, known = self.locate_in_range(logdensity, statistic)
         return jnp.where(known, region, -1)
 
-    def _shift(self, statistic: PyTree, change: PyTree) -> PyTree:
+    def statistic_after(self, statistic: PyTree, change: PyTree) -> PyTree:
         """The statistic after a local move; None if the move has not said."""
         if statistic is None or change is None:
             return None
         return jax.tree.map(lambda x, d: x + jnp.asarray(d).astype(x.dtype), statistic, change)
 
-    def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
         """A region that is always in range, and whether it is the true one."""
         if type(self).locate is Partition.locate:
             raise TypeError(f"{type(self).__name__} must define locate(logdensity, statistic).")
         return _clipped(_scalar("locate", self.locate(logdensity, statistic)), self.num_regions)
 
-    def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+    def lambda_coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
         """The paper's lambda(x), for each axis."""
-        return jnp.unravel_index(self._locate(logdensity, statistic)[0], self.shape)
+        return jnp.unravel_index(self.locate_in_range(logdensity, statistic)[0], self.shape)
 
-    def _ranges(self) -> tuple[Any, ...]:
+    def lambda_ranges(self) -> tuple[Any, ...]:
         """The default of the paper's Lambda, for each axis."""
         return self.shape
 
-    def _axes(self) -> tuple["Partition", ...]:
+    def table_axes(self) -> tuple["Partition", ...]:
         return (self,)
 
 
@@ -105,8 +105,8 @@ class Binned(Partition):
         value = _scalar("by_statistic", self.fn(position, *args))
         return value.astype(jnp.promote_types(value.dtype, jnp.int32))
 
-    def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
-        (value,) = self._coordinates(logdensity, statistic)
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+        (value,) = self.lambda_coordinates(logdensity, statistic)
         edges, last = jnp.asarray(self.edges), self.shape[0] - 2
         if self.evenly_spaced:  # arithmetic finds the nearest edge; only the edge itself decides
             cells = (value - edges[0]) * (last / (edges[-1] - edges[0])) + 0.5
@@ -118,10 +118,10 @@ class Binned(Partition):
                 index = jnp.where(value >= look_up(edges, trial), trial, index)
         return index + (value >= look_up(edges, index)), ~jnp.isnan(value)
 
-    def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+    def lambda_coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
         return (-logdensity if self.fn is None else statistic,)
 
-    def _ranges(self) -> tuple[Any, ...]:
+    def lambda_ranges(self) -> tuple[Any, ...]:
         count = self.shape[0] - 1
         return ((self.edges[-1] - self.edges[0]) * (count / (count - 1)) if count > 1 else 1.0,)
 
@@ -140,10 +140,10 @@ class Indexed(Partition):
         # A float stays a float, so that 1.5 is reported and not rounded.
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(int)
 
-    def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
         return _clipped(statistic, self.count)
 
-    def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+    def lambda_coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
         return (statistic,)
 
 
@@ -159,25 +159,27 @@ class Joint(Partition):
     def measure(self, position: PyTree, *args: Any) -> PyTree:
         return self.rows.measure(position, *args), self.columns.measure(position, *args)
 
-    def _shift(self, statistic: PyTree, change: PyTree) -> PyTree:
+    def statistic_after(self, statistic: PyTree, change: PyTree) -> PyTree:
         if change is not None and not (isinstance(change, tuple) and len(change) == 2):
             raise TypeError("with a joint partition, Change.statistic must be a pair of changes.")
         first, second = change or (None, None)
-        return self.rows._shift(statistic[0], first), self.columns._shift(statistic[1], second)
+        return self.rows.statistic_after(statistic[0], first), self.columns.statistic_after(
+            statistic[1], second
+        )
 
-    def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
-        row, row_known = self.rows._locate(logdensity, statistic[0])
-        column, column_known = self.columns._locate(logdensity, statistic[1])
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+        row, row_known = self.rows.locate_in_range(logdensity, statistic[0])
+        column, column_known = self.columns.locate_in_range(logdensity, statistic[1])
         return row * self.columns.num_regions + column, row_known & column_known
 
-    def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
-        first = self.rows._coordinates(logdensity, statistic[0])
-        return first + self.columns._coordinates(logdensity, statistic[1])
+    def lambda_coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+        first = self.rows.lambda_coordinates(logdensity, statistic[0])
+        return first + self.columns.lambda_coordinates(logdensity, statistic[1])
 
-    def _ranges(self) -> tuple[Any, ...]:
-        return self.rows._ranges() + self.columns._ranges()
+    def lambda_ranges(self) -> tuple[Any, ...]:
+        return self.rows.lambda_ranges() + self.columns.lambda_ranges()
 
-    def _axes(self) -> tuple[Partition, ...]:
+    def table_axes(self) -> tuple[Partition, ...]:
         return self.rows, self.columns
 
 
@@ -196,17 +198,17 @@ class Reordered(Partition):
     def measure(self, position: PyTree, *args: Any) -> PyTree:
         return self.inner.measure(position, *args)
 
-    def _shift(self, statistic: PyTree, change: PyTree) -> PyTree:
-        return self.inner._shift(statistic, change)
+    def statistic_after(self, statistic: PyTree, change: PyTree) -> PyTree:
+        return self.inner.statistic_after(statistic, change)
 
-    def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
-        return self.inner._locate(logdensity, statistic)
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+        return self.inner.locate_in_range(logdensity, statistic)
 
-    def _coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
-        return (look_up(self.rank, self._locate(logdensity, statistic)[0]),)
+    def lambda_coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+        return (look_up(self.rank, self.locate_in_range(logdensity, statistic)[0]),)
 
-    def _axes(self) -> tuple[Partition, ...]:
-        return self.inner._axes()
+    def table_axes(self) -> tuple[Partition, ...]:
+        return self.inner.table_axes()
 
 
 @record

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jssamc.core.rule import Rule, Unweighted
+from jssamc.core.rule import Rule, Scheme, Unweighted, UserRule
 from jssamc.core.sampler import AUTO, Sampler
+from jssamc.gains import Bandwidth, PaperGain, Schedule, paper_bandwidth, paper_gain
 from jssamc.moves.base import Move, checked_move
 from jssamc.moves.default import learned
 from jssamc.partitions import Partition, Unplanned
 from jssamc.rules.adaptive import KAPPA, AdaptiveRule
-from jssamc.rules.gains import Bandwidth, PaperGain, Schedule, paper_bandwidth, paper_gain
 from jssamc.rules.paper import PaperRule, Smoothing
 from jssamc.smoothers.kernel import KernelSmoother, Smoother, UserSmoother, nadaraya_watson
 from jssamc.support import (
@@ -26,18 +26,12 @@ from jssamc.support import (
     look_up,
     nearest,
     positive,
-    record,
     whole_number,
 )
 
 LogDensity = Callable[..., Any]
 Numbers = ArrayLike | Sequence[float]
 MAX_BLOCK_STEPS = 10**6
-
-
-@record
-class NoRule(Unweighted):
-    pass
 
 
 def adaptive(
@@ -192,7 +186,7 @@ def mcmc(logdensity_fn: LogDensity, partition: Partition, move: Move) -> Sampler
     Example:
         >>> sampler = jssamc.mcmc(logdensity_fn, partition, walk)
     """
-    return assemble("mcmc", logdensity_fn, partition, move, NoRule(), KAPPA)
+    return assemble("mcmc", logdensity_fn, partition, move, Unweighted(), KAPPA)
 
 
 def custom(
@@ -216,8 +210,8 @@ def custom(
     """
     if not isinstance(rule, Rule):
         raise TypeError(f"rule must be an instance of a jssamc.Rule subclass, but is {rule!r}.")
-    name = type(rule).__name__
-    return assemble(name, logdensity_fn, partition, move, as_pytree(rule), kappa, walkers)
+    scheme = rule if isinstance(rule, Scheme) else UserRule(as_pytree(rule))
+    return assemble(type(rule).__name__, logdensity_fn, partition, move, scheme, kappa, walkers)
 
 
 def with_regions(sampler: Sampler, partition: Partition, log_probs: Numbers) -> Sampler:
@@ -232,7 +226,7 @@ def assemble(
     logdensity_fn: LogDensity,
     partition: Partition,
     move: Move,
-    rule: Rule,
+    rule: Scheme,
     kappa: int,
     walkers: int | str = 1,
 ) -> Sampler:
@@ -328,7 +322,7 @@ def _by_region(name: str, values: Any, partition: Partition) -> Any:
 
 
 def _ranges(lambda_range: Numbers | None, partition: Partition) -> Any:
-    given = partition._ranges() if lambda_range is None else lambda_range
+    given = partition.lambda_ranges() if lambda_range is None else lambda_range
     ranges = positive("lambda_range", given)
     if ranges.size != len(partition.shape):
         raise ValueError(

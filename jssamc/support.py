@@ -161,6 +161,10 @@ def select(condition: Any, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
+def all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
 def when(condition: Any, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds.
 

@@ -167,7 +167,7 @@ def test_values_on_and_beside_edges_go_where_searchsorted_puts_them(edges):
     values = np.concatenate([edges, below, above, [1.64, -np.inf, np.inf, 3e38]], dtype=np.float32)
     values = values[(values == 0) | (np.abs(values) > 1e-37)]  # XLA flushes subnormals to zero
     partition = jssamc.by_statistic(jnp.sum, edges)
-    regions, _ = jax.jit(jax.vmap(lambda value: partition._locate(0.0, value)))(values)
+    regions, _ = jax.jit(jax.vmap(lambda value: partition.locate_in_range(0.0, value)))(values)
     np.testing.assert_array_equal(regions, np.searchsorted(edges, values, side="right"))
 
 

@@ -15,7 +15,8 @@ from exact import KEY, make_key, make_rng
 
 import jssamc
 from experiments import kill_resume
-from jssamc.runtime import archive, identity, pacing
+from jssamc.core import identity
+from jssamc.runtime import archive, pacing
 from tests.data.long_run import EDGES, HERE, STORED_STEPS, call, logdensity, same_bits, small
 from tests.data.stored_runs import stored_key
 

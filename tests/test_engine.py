@@ -14,6 +14,7 @@ from exact import BUMPY, KEY, TABLE, make_key, make_rng, run, table
 import jssamc
 from jssamc.core import store
 from jssamc.core.sums import Sum
+from jssamc.rules.planned import FixedRule
 from jssamc.rules.transitions import balance
 
 PARAMS = table(BUMPY)
@@ -138,3 +139,34 @@ def test_importing_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class Frozen(jssamc.Rule):
+    def __init__(self, theta):
+        self.theta = jnp.asarray(theta)
+
+    def start(self, num_regions):
+        return None
+
+    def log_weights(self, weights):
+        return self.theta
+
+    def update(self, weights, block, clock):
+        return weights
+
+
+@pytest.mark.parametrize("rule", [Frozen, lambda theta: FixedRule(jnp.asarray(theta), 100)])
+def test_counts_start_again_when_fixed_weights_change(rule):
+    def normal(x):
+        return -(x**2) / 2
+
+    def run(theta, start):
+        regions, walk = jssamc.by_energy([1.0, 2.0]), jssamc.random_walk(2.0)
+        sampler = jssamc.custom(normal, regions, walk, rule(theta))
+        return jssamc.run_chains(KEY, sampler, start, num_steps=2000, backend="reference")
+
+    first = run([0.0, -1.0, -2.0], 0.0)
+    same, changed = run([0.0, -1.0, -2.0], first), run([0.0, -2.0, -3.0], first)
+    assert same.num_steps == 4000 and not same.diagnostics["restarted"]
+    assert changed.visits.sum(1).max() == 2000
+    assert "restarted" in [warning.code for warning in changed.warnings]

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jssamc
 from jssamc import planning
-from jssamc.planning import mixtures
+from jssamc.planning import ladder
 from jssamc.problems import evidence
 from jssamc.problems.evidence.sampling import callable_in_jax
 
@@ -176,11 +176,11 @@ def test_a_conjugate_regression_with_unknown_variance():
 
 
 def test_a_wrong_hastings_term_trips_the_comparison(monkeypatch):
-    def guide_of(*arguments, right=mixtures.guide_of):
+    def guide_of(*arguments, right=ladder.as_proposal):
         guide = right(*arguments)
         return dataclasses.replace(guide, log_heights=0.95 * guide.log_heights)
 
-    monkeypatch.setattr(mixtures, "guide_of", guide_of)
+    monkeypatch.setattr(ladder, "as_proposal", guide_of)
     found = fit(settings(), num_steps=1e5)
     assert abs(found.log_z - np.log(mode_masses(10.0).sum())) > 4.5 * found.stderr
 

@@ -9,10 +9,13 @@ from jax.scipy.stats import norm
 
 import jssamc
 from jssamc import planning
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.normal import Normal
+from jssamc.mixtures.proposal import as_proposal
 from jssamc.moves.base import Context
-from jssamc.moves.jumps import Guided
+from jssamc.moves.jumps import Jumps
 from jssamc.moves.noise import Noise
-from jssamc.planning import automatic, mixtures, model, normals, prior, search
+from jssamc.planning import automatic, model, prior, search
 
 SIZE = 20
 STARTS = make_rng(0).normal(0, 5, size=(1000, SIZE))
@@ -78,12 +81,10 @@ def test_jumps_weigh_the_modes_and_chains_without_them_are_caught(modes):
 @pytest.mark.parametrize("bias", [1.0, 0.9])
 def test_a_guided_step_keeps_a_target_that_its_guide_fits_badly(rank, bias):
     rng, count = make_rng(0), 100_000
-    fits = [normals.from_factor(rng.normal(size=3), rng.normal(size=(3, 3))) for _ in range(2)]
-    move = Guided(
-        mixtures.guide_of(mixtures.of_normals(fits, np.zeros(2)), 3, rank), (0.3, 0.3, 0.3)
-    )
+    fits = [Normal.from_factor(rng.normal(size=3), rng.normal(size=(3, 3))) for _ in range(2)]
+    move = Jumps(as_proposal(Mixture.of_normals(fits, np.zeros(2)), 3, rank), (0.3, 0.3, 0.3))
     x, context = rng.normal(size=(count, 3)), Context((), 0, None, None, None)
-    noise = Noise(rng.normal(size=x.shape), rng.uniform(size=(count, 6)), np.zeros((count, 0)))
+    noise = Noise(rng.normal(size=x.shape), rng.uniform(size=(count, 5)), np.zeros((count, 0)))
 
     def propose(noise, x):
         return dataclasses.astuple(move.propose(noise, x, context))[:2]

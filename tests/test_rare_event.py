@@ -1,5 +1,7 @@
 """Two compiled scores serve all runs: one in JAX and one in NumPy. Each can be switched."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from scipy import stats
 
 from experiments import rare_event_cases as cases
 from experiments.baseline import subset_simulation as baseline
-from jssamc.mixtures.subspace import SubspaceMixture
-from jssamc.planning import jumps
+from jssamc.mixtures import subspace
+from jssamc.planning import importance
 from jssamc.problems import rare_event
 
 pytestmark = pytest.mark.slow
@@ -148,11 +150,12 @@ def test_a_new_key_or_threshold_compiles_nothing_and_a_tolerance_stops(late, cap
 
 
 def test_a_wrong_hastings_term_trips_the_comparison(monkeypatch):
-    def tilted(self, fit=SubspaceMixture.padded):
+    def tilted(self, fit=subspace.padded):
         padded = fit(self)
-        return padded._replace(shares=padded.shares / np.sum(padded.means**2 + 0.5, 1))
+        weights = padded.weights / np.sum(padded.means**2 + 0.5, 1, keepdims=True)
+        return dataclasses.replace(padded, cumulative=weights.cumsum())
 
-    monkeypatch.setattr(SubspaceMixture, "padded", tilted)
+    monkeypatch.setattr(subspace, "padded", tilted)
     wrong = solved()
     assert abs(wrong.p - P_LATE) > 4.5 * wrong.stderr
     assert "pilot_disagrees" in codes(wrong)
@@ -165,7 +168,9 @@ def test_events_of_many_shapes(name):
 
 
 def test_a_way_that_the_run_cannot_reach_is_flagged(monkeypatch):
-    monkeypatch.setattr(jumps.Sample, "effective_size", lambda *_: 0.0)  # as if no jumps fitted
+    monkeypatch.setattr(
+        importance.Sample, "effective_size", lambda *_: 0.0
+    )  # as if no jumps fitted
     answer = solved()
     assert not answer.converged and codes(answer)[0] == "hidden_way"
     assert_close(solved("curved", EVENTS["curved"][2]), EVENTS["curved"][3], 0.3)

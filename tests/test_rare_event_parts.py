@@ -2,11 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import KEY, make_rng
+from jssamc.planning.directions import separate
 from scipy import stats
 
 import jssamc
 from jssamc.mixtures import subspace
-from jssamc.planning.directions import separate
 from jssamc.problems.rare_event import inputs
 
 NORMALS = np.linspace(-8, 8, 41) + 0.013
@@ -71,8 +71,8 @@ def test_a_fitted_density_is_that_of_its_draws(rank):
     rng = make_rng(rank)
     points = rng.normal(0, 1.2, (600, 5)) + np.outer(rng.choice([-1, 2], 600), np.eye(5)[0])
     directions = np.linalg.qr(rng.normal(size=(5, 5)))[0][:, :rank]
-    mixture = subspace.fit(rng, points, np.ones(600), directions, 3).padded()
-    x = mixture.sample(rng.random((40_000, 2)), rng.normal(size=(40_000, 5)))
+    mixture = subspace.padded(subspace.fit(rng, points, np.ones(600), directions, 3))
+    x = mixture.draws(rng, 40_000)
     ratios = np.exp(-np.sum(x**2, 1) / 2 - mixture.logpdf(x))
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.05
 

@@ -18,7 +18,7 @@ from jssamc.backends.rewriting import fusion
 from jssamc.backends.rewriting.hoisting import hoist
 from jssamc.backends.rewriting.interpreter import trace
 from jssamc.backends.rewriting.lanes import across_chains
-from jssamc.mixtures import em
+from jssamc.mixtures.lanes import exp_of_negative
 from jssamc.moves import noise
 
 RNG = make_rng(0)
@@ -181,9 +181,9 @@ def test_the_fused_and_plain_paths_take_the_same_steps(monkeypatch):
 
 def test_the_short_exponential_is_as_good_as_float32_allows():
     x = -np.linspace(0, 40, 100_001, dtype="float32")
-    found = jax.jit(em._exp_of_negative)(x)
+    found = jax.jit(exp_of_negative)(x)
     assert np.all(np.abs(found / np.exp(x.astype(float)) - 1) < 3e-7 - 1e-7 * x)
-    assert 0 <= em._exp_of_negative(jnp.float32(-np.inf)) < 1e-17
+    assert 0 <= exp_of_negative(jnp.float32(-np.inf)) < 1e-17
 
 
 def test_threefry_is_the_published_generator():

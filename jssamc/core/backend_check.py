@@ -42,14 +42,14 @@ def suited_backend(
 @program("name", "platform")
 def _survey(name: str, platform: str, sampler: Sampler, state: State, params: PyTree) -> _Choice:
     chains, position = state.chains, one_position(state)
-    own = sampler.rule._arguments(one_lane(chains.weights))
+    own = sampler.rule.arguments(one_lane(chains.weights))
     target = Target(sampler, params, position, own, PLAIN)
     span = Span(0, 0, 1, 1, 0, 1)
 
     def step(key: Array, weights: PyTree, tuning: PyTree, walkers: Walker) -> PyTree:
         noise = draw(key, sampler.move.needs(position), span)
         walker, noise = jax.tree.map(lambda x: x[0], (walkers, noise))
-        log_weight = sampler.rule._log_weight(weights, site_of(walker))
+        log_weight = sampler.rule.log_weight(weights, site_of(walker))
         others = walkers.position if sampler.move.sees_others else None
         return metropolis_step(target, weights, tuning, others, walker, log_weight, *noise)
 
@@ -81,13 +81,13 @@ def _compare(
     lanes = jnp.arange(_PROBES)
 
     def nearby(x: Array) -> Array:
-        if not (is_real(x) and sampler.move._is_continuous()):
+        if not (is_real(x) and sampler.move.is_continuous):
             return x
         words = threefry(jnp.zeros(2, jnp.uint32), 0, jnp.arange(x.size, dtype=jnp.uint32))
         lengths = spread * 0.5**lanes * (1 + jnp.abs(x))
         return x + (lengths * normal(uniform(*words)).reshape(x.shape)).astype(x.dtype)
 
-    first = jax.tree.map(lambda x: x[:1], positions), sampler.rule._arguments(weights)
+    first = jax.tree.map(lambda x: x[:1], positions), sampler.rule.arguments(weights)
     positions, own = jax.tree.map(lambda x: x[..., lanes % x.shape[-1]], first)
     positions = jax.tree.map(nearby, positions)
     example = jax.tree.map(lambda x: x[0, ..., 0], positions)

@@ -17,7 +17,7 @@ from jssamc.backends.reference import Backend
 from jssamc.core import recording
 from jssamc.core.layout import one_position
 from jssamc.core.metropolis import Report, metropolis_step, stepped_together
-from jssamc.core.rule import Block, Scene, site_of
+from jssamc.core.rule import Block, Shared, site_of
 from jssamc.core.state import Best, Chains, State, Walker
 from jssamc.core.target import Target
 from jssamc.moves.noise import Span, draw
@@ -29,18 +29,18 @@ _SMALL_POSITION = 16  # numbers; copying more than this is worth a branch
 
 def run_block(target: Target, keys: Array, state: State) -> State:
     rule, chains = target.sampler.rule, state.chains
-    if rule._arguments(one_lane(chains.weights)):  # the last update has moved the target itself
+    if rule.arguments(one_lane(chains.weights)):  # the last update has moved the target itself
         chains = chains._replace(walkers=rescored(target, chains))
 
     chains, reports = _sample(target, keys, replace(state, chains=chains))
     in_a_row = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (reports.region, reports.notes))
-    weights = rule._update_all(chains.weights, Block(*in_a_row), scene_of(target, state))
+    weights = rule.update_all(chains.weights, Block(*in_a_row), shared_in(target, state))
     state = replace(state, chains=chains._replace(weights=weights))
     return recording.after_block(target, state, reports)
 
 
-def scene_of(target: Target, state: State) -> Scene:
-    return Scene(state.clock, target.sampler.partition, target.args, target.backend)
+def shared_in(target: Target, state: State) -> Shared:
+    return Shared(state.clock, target.sampler.partition, target.args, target.backend)
 
 
 def across_walkers(backend: Backend, fn: Callable[..., Any], shared: int) -> Callable[..., Any]:
@@ -89,7 +89,7 @@ def _sample(target: Target, keys: Array, state: State) -> tuple[Chains, Report]:
             observed = recording.observed(target, state, observed, walkers, number)
         return (walkers, log_weight, best, observed), report
 
-    weigh = across_walkers(backend, sampler.rule._log_weight, 1)
+    weigh = across_walkers(backend, sampler.rule.log_weight, 1)
     log_weight = weigh(chains.weights, site_of(chains.walkers))
     numbered = backend.noise_by_step or chains.observed is not None
     inputs = (

@@ -40,7 +40,7 @@ def layout_for(sampler: Sampler, walkers: int, position: PyTree, recording: Reco
     tuned = bool(sampler.move.slots(position, regions))
     # A local move's walkers are scored again each round. One that is tuned learns once a round.
     steps = size if tuned else 4 * size * walkers * sampler.move.is_local
-    steps = sampler.rule._round_steps(max(_ROUND_STEPS, regions, steps))
+    steps = sampler.rule.steps_per_round(max(_ROUND_STEPS, regions, steps))
     blocks = math.ceil(steps / (walkers * sampler.kappa))
     draw_group = max(min(walkers, recording.num_draws) // 16, 1)
     return Layout(walkers, blocks, draw_group, min(walkers, _LARGEST_GROUP) if tuned else 1)

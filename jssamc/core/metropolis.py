@@ -12,6 +12,7 @@ from jssamc.core.rule import Site, Step
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, Walker
 from jssamc.core.target import Target
 from jssamc.moves.base import Change, Context, Move
+from jssamc.moves.mix import offer
 from jssamc.moves.noise import Noise
 from jssamc.positions import patched
 from jssamc.support import PyTree, same_structure, select
@@ -41,15 +42,15 @@ def metropolis_step(
 ) -> tuple[Walker, tuple[Array, ...], Report]:
     """`log_weight` is that of the walker's region; carrying it saves looking it up."""
     partition, move, rule = target.sampler.partition, target.sampler.move, target.sampler.rule
-    own = rule._arguments(weights)
+    own = rule.arguments(weights)
 
     def gaps_to(parts: tuple[Array, ...]) -> list[Array]:
         return [here - there for here, there in zip(log_weight, parts, strict=True)]
 
     def weighted_logdensity(position: PyTree) -> Array:
         logdensity, statistic = target.as_written(position, own)
-        site = Site(logdensity, statistic, partition._locate(logdensity, statistic)[0])
-        return rule._power(weights, logdensity) + sum(gaps_to(rule._log_weight(weights, site)))
+        site = Site(logdensity, statistic, partition.locate_in_range(logdensity, statistic)[0])
+        return rule.power(weights, logdensity) + sum(gaps_to(rule.log_weight(weights, site)))
 
     context = Context(
         args=(*own, *target.args),
@@ -62,7 +63,7 @@ def metropolis_step(
         statistic=walker.statistic,
         others=others,
     )
-    proposal = move._offer(noise, walker.position, context)
+    proposal = offer(move, noise, walker.position, context)
     scored: Any = None
     if proposal.position is not None:
         if proposal.logdensity is None:
@@ -75,10 +76,10 @@ def metropolis_step(
         scored = local if scored is None else select(chosen, local, scored)
     gain, logdensity, statistic = scored
 
-    goal, known = partition._locate(logdensity, statistic)
-    log_ratio = rule._power(weights, gain) + proposal.log_ratio(goal)
+    goal, known = partition.locate_in_range(logdensity, statistic)
+    log_ratio = rule.power(weights, gain) + proposal.log_ratio(goal)
     valid = known & jnp.isfinite(logdensity) & (log_ratio > -jnp.inf)
-    goal_weight = rule._log_weight(weights, Site(logdensity, statistic, goal))
+    goal_weight = rule.log_weight(weights, Site(logdensity, statistic, goal))
     gaps = gaps_to(goal_weight)
     accept = valid & (log_uniform < log_ratio + sum(gaps))
     outcome = jnp.where(accept, ACCEPTED, jnp.where(valid, REJECTED, OUTSIDE))
@@ -97,7 +98,7 @@ def metropolis_step(
     moved = Walker(position, *rest)
     step = Step(walker.region, goal, jnp.where(valid, log_ratio, -jnp.inf), gaps, moved)
     slot = jnp.asarray(proposal.slot, jnp.int32) if jax.tree.leaves(tuning) else None
-    notes = rule._note(weights, step, partition)
+    notes = rule.note(weights, step, partition)
     report = Report(moved.region, goal, outcome, slot, notes)
     return moved, select(accept, goal_weight, log_weight), report
 
@@ -123,7 +124,7 @@ def stepped_together(move: Move, step: Callable[..., Any], walkers: Walker, *res
 def _after(change: Change, walker: Walker, target: Target, args: PyTree) -> tuple[Any, ...]:
     """The change in log density, the new log density and the new statistic."""
     partition = target.sampler.partition
-    statistic = partition._shift(walker.statistic, change.statistic)
+    statistic = partition.statistic_after(walker.statistic, change.statistic)
     if not same_structure(statistic, walker.statistic):
         statistic = partition.measure(patched(walker.position, change.patch, True), *args)
     return change.logdensity, walker.logdensity + change.logdensity, statistic

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jssamc.core import store
 from jssamc.core.metropolis import REJECTED, Report
-from jssamc.core.state import ACCEPTED, Clock, Draw, Ledger, State, Walker
+from jssamc.core.state import ACCEPTED, Clock, Counts, Draw, State, Walker
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
 from jssamc.support import PyTree, add_at, look_up, when
@@ -53,7 +53,7 @@ def observed(target: Target, state: State, totals: Sum, walkers: Walker, number:
     return branch(due, lambda old: backend.across_chains(observe)(old, walkers), totals)
 
 
-def _tally(clock: Clock, ledger: Ledger, reports: Report) -> Ledger:
+def _tally(clock: Clock, ledger: Counts, reports: Report) -> Counts:
     """`reports` has steps on its first axis and walkers on its second."""
     kinds = lax.iota(jnp.int32, REJECTED)[:, None]
     outcomes = jnp.sum(reports.outcome.ravel() == kinds, 1, dtype=jnp.int32)
@@ -90,7 +90,7 @@ def _store(target: Target, state: State) -> State:
         return jax.tree.map(lambda x: look_up(x, chosen), walkers)
 
     def traced(*_: Any) -> tuple[Draw, Array]:
-        theta = backend.across_chains(target.sampler.rule._theta)(chains.weights, chains.ledger)
+        theta = backend.across_chains(target.sampler.rule.theta)(chains.weights, chains.ledger)
         return drawn(0, 1), theta[None]
 
     stores: dict[str, Any] = {

@@ -12,13 +12,14 @@ from jax import Array, lax
 from jssamc.backends.programs import program
 from jssamc.backends.reference import Backend
 from jssamc.backends.rewriting.interpreter import trace
-from jssamc.core.kernel import across_walkers, rescored, run_block, scene_of
+from jssamc.core.kernel import across_walkers, rescored, run_block, shared_in
 from jssamc.core.layout import one_position
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import Chains, Clock, Draw, Ledger, State, Walker
+from jssamc.core.state import Chains, Clock, Counts, Draw, State, Walker
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
 from jssamc.moves.base import MOST_REFITS
+from jssamc.moves.tuning import refit_affine
 from jssamc.support import PyTree, look_up, one_lane, select, when
 
 _ROUNDS_PER_REFIT = 6
@@ -42,7 +43,7 @@ def advance(
     blocks: Any,
 ) -> State:
     """Run `rounds` rounds and `blocks` more blocks. How a run is cut into calls changes no bit."""
-    own, clock = sampler.rule._arguments(one_lane(state.chains.weights)), state.clock
+    own, clock = sampler.rule.arguments(one_lane(state.chains.weights)), state.clock
     target, count = Target(sampler, params, one_position(state), own, backend), keys.shape[-1]
     extra_round, last_block = jnp.divmod(clock.block + blocks, clock.round_blocks)
     last_round = clock.round + rounds + extra_round
@@ -100,12 +101,12 @@ def _settle(target: Target, keys: Array, state: State) -> State:
     ledger = each(partial(_settle_ledger, clock))(chains.ledger)
     if target.sampler.move.is_local:  # its sums drift in float32
         walkers = rescored(target, chains)
-        if not rule._arguments(one_lane(chains.weights)):
+        if not rule.arguments(one_lane(chains.weights)):
             strayed = each(_mismatch)(chains.walkers, walkers)
             ledger = ledger._replace(mismatch=jnp.fmax(ledger.mismatch, strayed))
         chains = chains._replace(walkers=walkers)
-    weights = rule._revise_all(chains.weights, ledger, scene_of(target, state))
-    weights = each(partial(rule._settle, clock=clock))(weights, ledger)
+    weights = rule.revise_all(chains.weights, ledger, shared_in(target, state))
+    weights = each(partial(rule.settle, clock=clock))(weights, ledger)
     chains = chains._replace(ledger=ledger, weights=weights)
     if chains.observed is not None:  # a large table is carried less often, to spread its cost
         size = chains.observed.low[..., 0].size // (4 * clock.round_blocks * clock.block_steps)
@@ -114,7 +115,7 @@ def _settle(target: Target, keys: Array, state: State) -> State:
     return replace(state, chains=chains)
 
 
-def _settle_ledger(clock: Clock, ledger: Ledger) -> Ledger:
+def _settle_ledger(clock: Clock, ledger: Counts) -> Counts:
     visits = ledger.visits.carried()
     seen, index = visits.high > 0, jnp.arange(len(visits.high), dtype=jnp.int32)
     return ledger._replace(
@@ -158,12 +159,14 @@ def _learned(target: Target, keys: Array, state: State) -> Chains:
         weights *= look_up(desired / totals, scouted.region)
         logdensity_fn = partial(target.logdensity, own=own)
         tuning = move.refit(tuning, key, scouted.position, weights, logdensity_fn)
-        heights = jnp.where(weights > 0, scouted.logdensity, -jnp.inf)
-        return move._refit_neck(tuning, scouted.position, heights, logdensity_fn)
+        logdensities = jnp.where(weights > 0, scouted.logdensity, -jnp.inf)
+        return refit_affine(tuning, scouted.position, logdensities, logdensity_fn)
 
     def refit_all(tuning: PyTree) -> PyTree:
-        desired = backend.across_chains(target.sampler.rule._desired)(chains.weights, chains.ledger)
-        own = target.sampler.rule._arguments(chains.weights)
+        desired = backend.across_chains(target.sampler.rule.target_visits)(
+            chains.weights, chains.ledger
+        )
+        own = target.sampler.rule.arguments(chains.weights)
         inputs = jax.tree.map(
             lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, chains.scouted, desired, own)
         )

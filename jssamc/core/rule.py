@@ -1,4 +1,4 @@
-"""What the kernel asks of a weight update."""
+"""The weight update: `Rule`, which a user writes, and `Scheme`, which the kernel runs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.backends.reference import Backend
-from jssamc.core.state import Clock, Ledger, Walker
+from jssamc.core.state import Clock, Counts, Walker
 from jssamc.partitions import Partition
-from jssamc.support import PyTree, look_up
+from jssamc.support import PyTree, look_up, record
 
 
 class Site(NamedTuple):
@@ -35,10 +35,10 @@ class Block(NamedTuple):
     """The steps of all a chain's walkers since the last update, on the first axis."""
 
     regions: Array
-    notes: PyTree  # from `Rule._note`
+    notes: PyTree  # from `Scheme.note`
 
 
-class Scene(NamedTuple):
+class Shared(NamedTuple):
     """What is the same for all chains."""
 
     clock: Clock
@@ -70,11 +70,6 @@ class Rule:
         >>> own = jssamc.custom(logdensity_fn, partition, walk, Harmonic())
     """
 
-    _flattens: ClassVar[bool] = True  # whether visits should follow a desired distribution
-    _exact_when_uneven: ClassVar[bool] = False  # whether the estimate holds if they do not
-    _explores: ClassVar[bool] = True  # whether it must find out which regions are not empty
-    _may_start_over: ClassVar[bool] = True  # whether a longer warm-up could mend a run that fails
-
     def start(self, num_regions: int) -> PyTree:
         """One chain's `weights`: any pytree of arrays, whose shapes and types then stay."""
         raise TypeError(f"{type(self).__name__} must define start(num_regions).")
@@ -95,74 +90,119 @@ class Rule:
         """The steps in which moves are tuned, and that draws and checks leave out."""
         return num_steps / 2
 
-    # The rest is for the engine's own rules. The methods that take a `Scene` get all chains at
-    # once, on the last axis, so that they can branch on the shared clock.
 
-    def _update_all(self, weights: PyTree, block: Block, scene: Scene) -> PyTree:
-        return scene.each(partial(self.update, clock=scene.clock), weights, block)
+class Scheme(Rule):
+    """A `Rule` as the kernel and the estimates see it. The package's own rules subclass it.
 
-    def _revise_all(self, weights: PyTree, ledger: Ledger, scene: Scene) -> PyTree:
-        """Work before `_settle` that only some rounds need."""
-        return weights
+    Methods that take `shared` get all chains at once, on the last axis, so that they can branch on
+    the clock. The others get one chain. `log_weights` may be one number for all regions.
+    """
 
-    def _settle(self, weights: PyTree, ledger: Ledger, clock: Clock) -> PyTree:
-        """The update's O(regions) part: at the start, and after each round."""
-        return weights
+    flattens: ClassVar[bool] = True  # whether visits should follow a desired distribution
+    exact_when_uneven: ClassVar[bool] = False  # whether the estimate holds if they do not
+    explores: ClassVar[bool] = True  # whether it must find out which regions are not empty
+    may_start_over: ClassVar[bool] = True  # whether a longer warm-up could mend a run that fails
 
-    def _restart(self, weights: PyTree) -> PyTree:
-        """What a run on a nearby target keeps."""
-        return weights
+    # What a step asks.
 
-    def _arguments(self, weights: PyTree) -> tuple[Any, ...]:
-        """Arguments that the user's functions take before `params`."""
-        return ()
-
-    def _log_weight(self, weights: PyTree, site: Site) -> tuple[Array, ...]:
+    def log_weight(self, weights: PyTree, site: Site) -> tuple[Array, ...]:
         """theta[region], as parts that are differenced before they are summed, for precision."""
         return (look_up(self.log_weights(weights), site.region),)
 
-    def _power(self, weights: PyTree, log_ratio: Array) -> Array:
+    def power(self, weights: PyTree, log_ratio: Array) -> Array:
         """A ratio of densities, at the power that the chain samples them at."""
         return log_ratio
 
-    def _round_steps(self, usual: int) -> int:
-        """The steps of a chain between calls of `_settle`, and between tunings of the move."""
-        return usual
+    def arguments(self, weights: PyTree) -> tuple[Any, ...]:
+        """Arguments that the user's functions take before `params`."""
+        return ()
 
-    def _note(self, weights: PyTree, step: Step, partition: Partition) -> PyTree:
+    def note(self, weights: PyTree, step: Step, partition: Partition) -> PyTree:
+        """What the update needs of each step besides its region, as `block.notes`."""
         return None
 
-    def _theta(self, weights: PyTree, ledger: Ledger) -> Array:
-        return self.log_weights(weights)
+    # What follows a block, and a round of them.
 
-    def _drift(self, weights: PyTree, ledger: Ledger, clock: Clock) -> Array:
-        """The log weights, less their average since the warm-up."""
-        return jnp.zeros_like(ledger.visits.high)
+    def update_all(self, weights: PyTree, block: Block, shared: Shared) -> PyTree:
+        return shared.each(partial(self.update, clock=shared.clock), weights, block)
 
-    def _desired(self, weights: PyTree, ledger: Ledger) -> Array:
+    def steps_per_round(self, usual: int) -> int:
+        """The steps of a chain between calls of `settle`, and between tunings of the move."""
+        return usual
+
+    def revise_all(self, weights: PyTree, ledger: Counts, shared: Shared) -> PyTree:
+        """Work before `settle` that only some rounds need."""
+        return weights
+
+    def settle(self, weights: PyTree, ledger: Counts, clock: Clock) -> PyTree:
+        """The update's O(regions) part: at the start, and after each round."""
+        return weights
+
+    def restart(self, weights: PyTree) -> PyTree:
+        """What a run on a nearby target keeps."""
+        return weights
+
+    # What the estimates and their checks ask.
+
+    def theta(self, weights: PyTree, ledger: Counts) -> Array:
+        return self.log_weights(weights) + jnp.zeros_like(ledger.visits.high)
+
+    def target_visits(self, weights: PyTree, ledger: Counts) -> Array:
         """The frequencies that visits should settle to, among the regions visited."""
         desired = jnp.where(ledger.visits.value > 0, self.desired_visits(weights), 0)
         return desired / desired.sum()
 
-    def _log_masses(self, weights: PyTree, ledger: Ledger, clock: Clock) -> Array:
+    def log_masses(self, weights: PyTree, ledger: Counts, clock: Clock) -> Array:
         """The estimate (11), up to a constant, for the regions visited."""
-        return self._theta(weights, ledger) + jnp.log(self._desired(weights, ledger))
+        return self.log_weights(weights) + jnp.log(self.target_visits(weights, ledger))
 
-    def _smoothed_blocks(self, weights: PyTree) -> Array:
+    def drift(self, weights: PyTree, ledger: Counts, clock: Clock) -> Array:
+        """The log weights, less their average since the warm-up."""
+        return jnp.zeros_like(ledger.visits.high)
+
+    def smoothed_blocks(self, weights: PyTree) -> Array:
         return jnp.zeros(())
 
-    def _is_valid(self) -> Any:
-        """The factories' checks again, for values that were traced then."""
-        return True
+    def is_valid(self) -> Any:
+        """The checks of its settings again, for values that were traced when it was made."""
+        desired, guess = (getattr(self, name, None) for name in ("desired", "guess"))
+        valid = guess is None or jnp.all(jnp.isfinite(guess))
+        return valid & (desired is None or jnp.all(desired > 0))
 
 
-class Unweighted(Rule):
+@record
+class UserRule(Scheme):
+    """A user's `Rule`, with the defaults of a `Scheme` for all else."""
+
+    rule: Rule
+
+    def start(self, num_regions: int) -> PyTree:
+        return self.rule.start(num_regions)
+
+    def log_weights(self, weights: PyTree) -> Array:
+        return self.rule.log_weights(weights)
+
+    def update(self, weights: PyTree, block: Block, clock: Clock) -> PyTree:
+        return self.rule.update(weights, block, clock)
+
+    def desired_visits(self, weights: PyTree) -> Any:
+        return self.rule.desired_visits(weights)
+
+    def warmup_steps(self, num_steps: int) -> float:
+        return self.rule.warmup_steps(num_steps)
+
+
+@record
+class Unweighted(Scheme):
     """It steers nothing, which is plain Metropolis-Hastings. The estimate is the visit counts."""
 
-    _flattens: ClassVar[bool] = False
+    flattens = False
 
     def start(self, num_regions: int) -> PyTree:
         return None
+
+    def log_weights(self, weights: PyTree) -> Array:
+        return jnp.zeros(())
 
     def update(self, weights: PyTree, block: Block, clock: Clock) -> PyTree:
         return weights
@@ -170,13 +210,10 @@ class Unweighted(Rule):
     def warmup_steps(self, num_steps: int) -> float:
         return num_steps / 10
 
-    def _log_weight(self, weights: PyTree, site: Site) -> tuple[Array, ...]:
+    def log_weight(self, weights: PyTree, site: Site) -> tuple[Array, ...]:
         return ()
 
-    def _theta(self, weights: PyTree, ledger: Ledger) -> Array:
-        return jnp.zeros_like(ledger.visits.high)
-
-    def _desired(self, weights: PyTree, ledger: Ledger) -> Array:
+    def target_visits(self, weights: PyTree, ledger: Counts) -> Array:
         return ledger.visits.value / ledger.visits.value.sum()
 
 

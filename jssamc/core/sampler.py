@@ -1,10 +1,13 @@
 """What a sampler is made of."""
 
 from collections.abc import Callable
+from dataclasses import field, replace
 from typing import Any
 
-from jssamc.core.rule import Rule
+from jssamc.core.rule import Scheme
 from jssamc.moves.base import Move
+from jssamc.moves.default import Form
+from jssamc.moves.tuning import with_form
 from jssamc.partitions import Partition
 from jssamc.support import record, static
 
@@ -23,8 +26,12 @@ class Sampler:
     logdensity_fn: Callable[..., Any] = static()
     partition: Partition
     move: Move
-    rule: Rule
+    rule: Scheme
     kappa: int = static()
     walkers: int | str = static()  # as asked for; a state has the number
     name: str = static()
-    tuning: Any = None  # from a plan, in place of the move's first
+    tuning: Any = field(default=None, compare=False)  # from a plan, in place of the move's first
+
+    def with_form(self, form: Form | None) -> "Sampler":
+        """With the default move, if it has that, in this form."""
+        return replace(self, move=with_form(self.move, form))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.programs import program
-from jssamc.core import signatures, store
+from jssamc.core import identity, store
 from jssamc.core.layout import SCOUTED, Layout
 from jssamc.core.metropolis import REJECTED
 from jssamc.core.recording import observation
@@ -19,15 +19,17 @@ from jssamc.core.state import (
     Best,
     Chains,
     Clock,
+    Counts,
     Cursors,
     Draw,
-    Ledger,
     Recording,
     State,
     Timetable,
 )
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
+from jssamc.moves.mix import parts
+from jssamc.moves.tuning import defaults, first_tuning
 from jssamc.positions import is_real, real_size
 from jssamc.support import PyTree, is_key, select
 
@@ -92,16 +94,7 @@ def taken_over(
             "from a position instead."
         )
     new = build(recording, old.chains)
-    before, now = old.chains.walkers.logdensity, new.chains.walkers.logdensity
-    # A changed function shows here. Local moves are allowed the drift that they have had before.
-    drift = 2 * old.chains.ledger.mismatch.max()
-    alike = jnp.abs(before - now) <= 1e-2 + 2e-5 * jnp.abs(now) + jnp.minimum(drift, 2)
-    statistics = (jax.tree.leaves(x.chains.walkers.statistic) for x in (old, new))
-    for before, now in zip(*statistics, strict=True):
-        before, now = before.astype(float), now.astype(float)
-        alike &= jnp.all(jnp.abs(before - now) <= 1e-4 * (1 + jnp.abs(now)) + drift)
-    unedited = (old.signature == new.signature) & (new.signature != signatures.UNKNOWN)
-    same = (old.fingerprint == new.fingerprint) & (unedited | jnp.all(alike))
+    same = identity.is_same_target(old, new)
     if (recording.observe, recording.observe_every) != (
         old.recording.observe,
         old.recording.observe_every,
@@ -118,14 +111,18 @@ def _shapes(state: State) -> PyTree:
 def prepared(sampler: Sampler, position: PyTree) -> PyTree:
     """A start, in the types that the move works in."""
     position = jax.tree.map(_strongly_typed, position)
-    if sampler.move._moves_reals() and any(map(jnp.iscomplexobj, jax.tree.leaves(position))):
+    if _moves_reals(sampler) and any(map(jnp.iscomplexobj, jax.tree.leaves(position))):
         raise ValueError(
             "the start is complex, but the move steps in real numbers. Hold the real and imaginary "
             "parts as floats, or write the proposal yourself with metropolis(...)."
         )
-    if sampler.move._is_continuous():
+    if sampler.move.is_continuous:
         return jax.tree.map(lambda x: x if is_real(x) or is_key(x) else x.astype(float), position)
     return position
+
+
+def _moves_reals(sampler: Sampler) -> bool:
+    return any(part.is_continuous for part in parts(sampler.move))
 
 
 def _strongly_typed(leaf: Array) -> Array:
@@ -143,7 +140,7 @@ def _build(
 ) -> State:
     rule, move, regions = sampler.rule, sampler.move, sampler.partition.num_regions
     example = jax.tree.map(lambda x: x[0, ..., 0], positions)
-    if move._moves_reals() and not real_size(example):
+    if _moves_reals(sampler) and not real_size(example):
         raise ValueError(
             "the move has a part that needs real numbers, but the start has none. Write the "
             "continuous part of the start as floats."
@@ -151,19 +148,18 @@ def _build(
     zero = jnp.zeros((), jnp.int32)
     plan = jax.tree.map(jnp.asarray, plan)
     clock = Clock(zero, zero, plan, layout.round_blocks, sampler.kappa * layout.walkers)
-    own = rule._arguments(rule.start(regions))
+    own = rule.arguments(rule.start(regions))
     target = Target(sampler, params, example, own)
     slots = move.slots(example, regions)
 
     def one_chain(positions: PyTree, old: Chains | None) -> Chains:
-        weights = rule.start(regions) if old is None else rule._restart(old.weights)
+        weights = rule.start(regions) if old is None else rule.restart(old.weights)
         tuning = sampler.tuning if old is None else old.tuning
         if old is None and tuning is None:
             first, logdensity = jax.tree.map(lambda x: x[0], positions), target.logdensity
-            tuning = move.initial_tuning(example, regions)
-            tuning = move._calibrated(tuning, first, partial(logdensity, own=own))
+            tuning = first_tuning(move, first, regions, partial(logdensity, own=own))
         walkers, sound = jax.vmap(lambda x: target.walker(x, weights, tuning))(positions)
-        ledger = Ledger(
+        ledger = Counts(
             visits=Sum.zeros(regions),
             early_visits=Sum.zeros(regions),
             found_at=jnp.full(regions, -1, jnp.int32),
@@ -185,7 +181,7 @@ def _build(
         return Chains(
             walkers=walkers,
             best=Best(walkers.position, walkers.logdensity),
-            weights=rule._settle(weights, ledger, clock),
+            weights=rule.settle(weights, ledger, clock),
             tuning=tuning,
             feedback=jnp.zeros((2, slots)) if slots else None,
             ledger=ledger,
@@ -203,11 +199,6 @@ def _build(
         store.Cursor.start(recording.trace, plan.trace_stride) if recording.trace else None,
     )
     chains = jax.tree.map(_strongly_typed, jax.vmap(one_chain, -1, -1)(positions, old))
-    return State(
-        chains,
-        clock,
-        cursors,
-        signatures.fingerprint((params, sampler.partition, getattr(rule, "desired", None))),
-        signatures.signature(target, example, own),
-        recording,
-    )
+    hashes = identity.fingerprint(sampler, params), identity.signature(sampler, example, params)
+    form = next((part.form_for(example) for part in defaults(move)), None)
+    return State(chains, clock, cursors, *hashes, recording, form)

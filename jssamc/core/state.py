@@ -9,6 +9,7 @@ from jax import Array
 
 from jssamc.core.store import Cursor
 from jssamc.core.sums import Sum
+from jssamc.moves.default import Form
 from jssamc.support import PyTree, record, static
 
 # What can become of a proposal, besides a plain rejection.
@@ -36,7 +37,7 @@ class Draw(NamedTuple):
     region: Array
 
 
-class Ledger(NamedTuple):
+class Counts(NamedTuple):
     """One chain's counts."""
 
     visits: Sum
@@ -59,7 +60,7 @@ class Chains(NamedTuple):
     weights: PyTree  # the sampler's rule owns this
     tuning: PyTree  # and its move this
     feedback: Array | None  # (2, slots): this round's proposals and their acceptance
-    ledger: Ledger
+    ledger: Counts
     draws: Draw
     scouted: Draw | None  # from the warm-up, for a move that learns
     trace: tuple[Draw, Array] | None  # with the log weights
@@ -143,9 +144,10 @@ class State:
     chains: Chains
     clock: Clock
     cursors: Cursors
-    fingerprint: Array  # of the params, partition and desired visits that the counts belong to
-    signature: Array  # of the code of the target's functions
+    fingerprint: Array  # see `identity`, as for the next
+    signature: Array
     recording: Recording = static()
+    form: Form | None = static(default=None)  # of the default move, if the sampler has it
 
 
 def steps_taken(state: State) -> int:

@@ -16,6 +16,12 @@ def user_args(params: PyTree) -> tuple[Any, ...]:
     return () if params is None else (params,)
 
 
+def first_args(sampler: Sampler, params: PyTree) -> tuple[Any, ...]:
+    """What follows the position in a call of the user's functions, at the start of a run."""
+    rule = sampler.rule
+    return (*rule.arguments(rule.start(sampler.partition.num_regions)), *user_args(params))
+
+
 class Target:
     """`own` is what a chain's rule adds to the arguments: the theta of the general driver."""
 
@@ -44,13 +50,13 @@ class Target:
         return self._score((position, own))
 
     def memo(self, position: PyTree, weights: PyTree, tuning: PyTree) -> PyTree:
-        own = self.sampler.rule._arguments(weights)
+        own = self.sampler.rule.arguments(weights)
         return self.sampler.move.memo(position, tuning, lambda x: self.logdensity(x, own))
 
     def walker(self, position: PyTree, weights: PyTree, tuning: PyTree) -> tuple[Walker, Array]:
         """A walker scored from nothing, and whether it is somewhere that a chain may be."""
-        logdensity, statistic = self.score(position, self.sampler.rule._arguments(weights))
-        region, known = self.sampler.partition._locate(logdensity, statistic)
+        logdensity, statistic = self.score(position, self.sampler.rule.arguments(weights))
+        region, known = self.sampler.partition.locate_in_range(logdensity, statistic)
         sound = jnp.isfinite(logdensity) & known
         logdensity = jnp.where(sound, logdensity, -jnp.inf)
         memo = self.memo(position, weights, tuning)

@@ -50,11 +50,11 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
         return jax.vmap(fn, -1)(chains.weights, ledger)
 
     visits = ledger.visits.value.T
-    log_masses = by_chain(partial(rule._log_masses, clock=clock))
+    log_masses = by_chain(partial(rule.log_masses, clock=clock))
     chain_log_probs = pooling.normalised(jnp.where(visits > 0, log_masses, -jnp.inf))
-    log_probs, left_out = pooling.pooled(chain_log_probs, in_logs=rule._flattens)
+    log_probs, left_out = pooling.pooled(chain_log_probs, in_logs=rule.flattens)
     errors, probs = pooling.log_probs_stderr(log_probs, left_out), jnp.exp(log_probs)
-    desired = by_chain(rule._desired)
+    desired = by_chain(rule.target_visits)
 
     drawn, stored = _in_order(state.cursors.draws, chains.draws, state.recording.num_draws)
     stored = jnp.broadcast_to(stored, drawn.region.shape)
@@ -81,10 +81,10 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
         visits=visits,
         late_visits=ledger.visits.since(ledger.early_visits).T,
         desired=desired,
-        log_weights=by_chain(rule._theta),
+        log_weights=by_chain(rule.theta),
         acceptance=ledger.outcomes.value[ACCEPTED] / clock.steps,
         round_trips=ledger.passages / 2,
-        smoothed_blocks=by_chain(lambda weights, _: rule._smoothed_blocks(weights)),
+        smoothed_blocks=by_chain(lambda weights, _: rule.smoothed_blocks(weights)),
         converged=checks.is_converged(measures),
         diagnostics=measures,
         best=jax.tree.map(lambda x: x[winner], chain_best),

@@ -7,6 +7,7 @@ from jssamc.core.sampler import Sampler
 from jssamc.derivatives import GRADIENT_COST
 from jssamc.moves import affine
 from jssamc.moves.base import MOST_REFITS, Move
+from jssamc.moves.tuning import affine_points, setup_cost
 from jssamc.support import PyTree
 
 
@@ -39,8 +40,8 @@ class Cost(NamedTuple):
 def cost_of(sampler: Sampler, position: PyTree, chains: int, layout: Layout) -> Cost:
     move: Move = sampler.move
     each, walkers = move.evaluations(position), chains * layout.walkers
-    calibration = move._calibration_cost(position) if sampler.tuning is None else 0
-    probed = move._neck_points(position)
+    calibration = setup_cost(move, position) if sampler.tuning is None else 0
+    probed = affine_points(move, position)
     # A local move's walkers are scored again each round, and its best positions at the end.
     return Cost(
         fixed=walkers * each + chains * (calibration + move.is_local),

@@ -81,7 +81,7 @@ def refuse_moving_regions(
 
     def boundaries(position: PyTree, params: PyTree) -> Array:
         logdensity, statistic = Target(sampler, params, position).as_written(position)
-        return sampler.partition._locate(logdensity, statistic)[0]
+        return sampler.partition.locate_in_range(logdensity, statistic)[0]
 
     marked = [False] * len(jax.tree.leaves(position)) + jax.tree.leaves(moving_params)
     if any(jax.tree.leaves(moving_sampler.partition)) or depends_on(

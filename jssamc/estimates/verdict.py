@@ -42,11 +42,11 @@ def measure(
         "end_mass": _end_mass(sampler, probs),
         "mass_without_draws": jnp.sum(probs, where=draws._counts().sum(0) == 0),
     }
-    if sampler.rule._flattens:
+    if sampler.rule.flattens:
         late = (ledger.found_at < 0) | (2 * ledger.found_at > clock.round)
         trips = ledger.passages / 2
         measures |= {
-            "found_late": jnp.sum((seen & late.T).any(0)) * sampler.rule._explores,
+            "found_late": jnp.sum((seen & late.T).any(0)) * sampler.rule.explores,
             "never_entered": jnp.sum((ledger.proposed > 0).any(-1) & ~seen.any(0)),
             "uneven_visits": _unevenness(sampler, state, desired, common, log_probs_stderr),
             "drift": _drift(sampler, state, common),
@@ -61,8 +61,8 @@ def measure(
 
 
 def _is_valid(sampler: Sampler) -> Array:
-    valid = jnp.asarray(sampler.rule._is_valid())
-    for axis in sampler.partition._axes():
+    valid = jnp.asarray(sampler.rule.is_valid())
+    for axis in sampler.partition.table_axes():
         if isinstance(axis, Binned):
             valid &= jnp.all(jnp.diff(axis.edges) > 0) & jnp.all(jnp.isfinite(axis.edges))
     return valid
@@ -85,7 +85,7 @@ def _unevenness(
     late = ledger.visits.since(ledger.early_visits).T
     ratios = jnp.where(common, late / (late.sum(1, keepdims=True) * desired), 1)
     tolerated = jnp.log(2.0)
-    if not sampler.rule._exact_when_uneven and count > 1:
+    if not sampler.rule.exact_when_uneven and count > 1:
         # The last theta is off by about this much, so it must be within the noise of both.
         noise = jnp.std(ratios, 0, ddof=1) / count**0.5
         quantile = 4 + 30 / (count - 1)  # far out in Student's t, as every region gets a try
@@ -107,7 +107,7 @@ def _lingering_start(state: State, stderr: Array) -> Array:
 
 def _drift(sampler: Sampler, state: State, common: Array) -> Array:
     chains = state.chains
-    drift = jax.vmap(partial(sampler.rule._drift, clock=state.clock), -1)(
+    drift = jax.vmap(partial(sampler.rule.drift, clock=state.clock), -1)(
         chains.weights, chains.ledger
     )
     drift = jnp.where(common, drift, 0)
@@ -116,7 +116,7 @@ def _drift(sampler: Sampler, state: State, common: Array) -> Array:
 
 
 def _end_mass(sampler: Sampler, probs: Array) -> Array:
-    axes = sampler.partition._axes()
+    axes = sampler.partition.table_axes()
     table, ends = probs.reshape([axis.num_regions for axis in axes]), [jnp.zeros(())]
     for number, axis in enumerate(axes):
         if isinstance(axis, Binned):

@@ -32,8 +32,7 @@ class BlackjaxMove(Move):
     def needs(self, position: PyTree) -> Needs:
         return Needs(key_words=2)
 
-    def _is_continuous(self) -> bool:
-        return True
+    is_continuous = True
 
     def evaluations(self, position: PyTree) -> int:
         """For NUTS, whose paths vary in length, the least."""

@@ -1,81 +1,40 @@
-"""A density that differs from the standard normal in a few directions, and its fit."""
+"""The fit of a `Mixture` that differs from the standard normal in a few directions only."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
+
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.shapes import Subspace
 
 MAX_DIRECTIONS, MAX_COMPONENTS = 32, 40
-# Every component has a twin of twice its width, as a tail falls off more slowly than a normal.
-_TWIN_SHARE = 0.12
+# Each component also has twice its width, as a tail falls off more slowly than a normal.
+_VARIANCES, _SHARES = (1.0, 4.0), (0.88, 0.12)
 # The standard normal itself is always the first component, which bounds the importance weights.
 _PRIOR_SHARE = 0.06
-_IMAGINED = 4.0  # points of the round shape, which keep a thin component from collapsing
+_EXTRA = 0.2  # weight shared out evenly, so that a small component is not lost
+_IMAGINED = 4.0  # points of the spherical shape, which keep a thin component from collapsing
 
 
-class SubspaceMixture(NamedTuple):
-    """Normal components with any shape along `directions`, and round in all others.
-
-    The methods work in NumPy or JAX, on the last axis of their arguments.
-    """
-
-    directions: Any  # (size, rank): orthonormal columns, or zeros
-    means: Any  # (components, rank)
-    roots: Any  # (components, rank, rank)
-    inverse_roots: Any
-    scales: Any  # (components,): the SD in the other directions
-    shares: Any
-    log_heights: Any  # log share less the log normaliser
-    rank: Any
-
-    def log_terms(self, x: Any) -> Any:
-        """Each component's part of the density, less the standard normal's constant."""
-        xp = jnp if isinstance(x, Array) else np
-        z = x @ self.directions
-        rest = xp.maximum(xp.sum(x * x, -1) - xp.sum(z * z, -1), 0)[..., None]
-        flat = self.inverse_roots.reshape(self.means.size, z.shape[-1])
-        white = (z @ flat.T).reshape(*z.shape[:-1], *self.means.shape)
-        white -= xp.sum(self.inverse_roots * self.means[:, None, :], -1)
-        squares = xp.sum(white * white, -1)
-        twin = np.log(_TWIN_SHARE) - self.rank * np.log(2) - squares / 8
-        inside = xp.logaddexp(np.log1p(-_TWIN_SHARE) - squares / 2, twin)
-        return self.log_heights + inside - rest / (2 * self.scales**2)
-
-    def logpdf(self, x: Any) -> Any:
-        xp = jnp if isinstance(x, Array) else np
-        terms = self.log_terms(x)
-        top = terms.max(-1)
-        return top + xp.log(xp.sum(xp.exp(terms - top[..., None]), -1))
-
-    def sample(self, uniforms: Any, normal: Any) -> Any:
-        """A draw from two uniform numbers and a standard normal position."""
-        xp = jnp if isinstance(normal, Array) else np
-        bounds = xp.cumsum(self.shares)
-        chosen = xp.sum(uniforms[..., :1] * bounds[-1] > bounds[:-1], -1)
-        z, scale = normal @ self.directions, self.scales[chosen][..., None]
-        width = xp.where(uniforms[..., 1:2] < _TWIN_SHARE, 2, 1).astype(normal.dtype)
-        inside = self.means[chosen] + width * xp.sum(self.roots[chosen] * z[..., None, :], -1)
-        return scale * normal + (inside - scale * z) @ self.directions.T
-
-    def padded(self) -> "SubspaceMixture":
-        """The same density in shapes that depend on the size alone, to share compiled code."""
-        size, rank = self.directions.shape
-        wider, more = (0, min(size, MAX_DIRECTIONS) - rank), (0, MAX_COMPONENTS - len(self.means))
-        return SubspaceMixture(
-            np.pad(self.directions, ((0, 0), wider)),
-            np.pad(self.means, (more, wider)),
-            np.pad(self.roots, (more, wider, wider)),
-            np.pad(self.inverse_roots, (more, wider, wider)),
-            np.pad(self.scales, more, constant_values=1),
-            np.pad(self.shares, more),
-            np.pad(self.log_heights, more, constant_values=-np.inf),
-            np.float32(rank),
-        )
+def padded(mixture: Mixture) -> Mixture:
+    """The same density in shapes that depend on the size alone, to share compiled code."""
+    assert isinstance(mixture.shapes, Subspace)
+    (directions, *roots, scales), (count, rank) = mixture.shapes, mixture.means.shape
+    wider, more = (0, min(mixture.size, MAX_DIRECTIONS) - rank), (0, MAX_COMPONENTS - count)
+    roots = [np.pad(table, (more, wider, wider)) for table in roots]
+    return Mixture(
+        np.pad(mixture.means, (more, wider)),
+        Subspace(np.pad(directions, ((0, 0), wider)), *roots, np.pad(scales, more, "edge")),  # type: ignore[call-arg]
+        np.pad(mixture.weights, (more, (0, 0))),
+        np.pad(mixture.half_precisions, (more, (0, 0)), "edge"),
+        np.pad(mixture.log_heights, (more, (0, 0)), constant_values=-np.inf),
+        np.pad(mixture.cumulative, (0, len(_SHARES) * more[1]), "edge"),
+    )
 
 
 def clusters(rng: np.random.Generator, z: np.ndarray, weights: np.ndarray, count: int) -> Any:
-    """A label for each row of `z`, by weighted k-means from spread-out centres."""
+    """A label for each row of `z`, by weighted k-means from a greedy k-means++ start."""
     centres: list[np.ndarray] = []
     distances = np.ones(len(z))
     for _ in range(count):
@@ -100,7 +59,7 @@ def fit(
     directions: np.ndarray,
     components: int,
     redundancy: float = 1.0,
-) -> SubspaceMixture:
+) -> Mixture:
     """A component for each cluster of weighted `points`, of which `redundancy` are worth one."""
     z = (points @ directions).astype(float)
     rest = np.maximum(np.einsum("ij,ij->i", points, points) - np.sum(z * z, 1), 0)
@@ -113,14 +72,14 @@ def fit(
     for label in range(len(shares)):
         own = labels == label
         parts.append(_component(z[own], rest[own], weights[own] + 1e-100, size, redundancy))
-    # Small components get more than their share, so that they are not lost.
-    shares += 0.2 / len(shares)
+    shares += _EXTRA / len(shares)
     shares = np.append(_PRIOR_SHARE, (1 - _PRIOR_SHARE) * shares / shares.sum())
     means, widths, axes, scales = map(np.array, zip(*parts, strict=True))
-    log_heights = np.log(shares) - np.log(widths).sum(1) - (size - rank) * np.log(scales)
-    roots, inverse_roots = axes * widths[:, None, :], axes.mT / widths[:, :, None]
-    fields = means, roots, inverse_roots, scales, shares, log_heights, rank
-    return SubspaceMixture(directions, *(np.asarray(x, points.dtype) for x in fields))
+    shapes = Subspace(directions, axes * widths[:, None, :], axes.mT / widths[:, :, None], scales)
+    mixture = Mixture.of(
+        means, shapes, np.tile(_VARIANCES, (len(means), 1)), np.outer(shares, _SHARES)
+    )
+    return jax.tree.map(lambda table: table.astype(points.dtype), mixture)
 
 
 def _component(
@@ -140,5 +99,6 @@ def _component(
     variances = (count * np.abs(variances) + _IMAGINED * level) / (count + _IMAGINED)
     # Clusters have sharp borders; their components must overlap.
     variances += np.clip(level - variances, 0, variances)
+    # The James-Stein estimate of the mean.
     mean *= max(1 - max(rank - 2, 0) * level / (count * mean @ mean + 1e-30), 0)
     return mean, np.sqrt(np.where(plain, level, variances)), axes, np.sqrt(level)

@@ -11,16 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jssamc.moves.noise import Needs, Noise
-from jssamc.positions import describe, is_real, like, real_size, scalar, with_reals
-from jssamc.support import (
-    PyTree,
-    as_pytree,
-    function,
-    positive,
-    record,
-    static,
-    whole_number,
-)
+from jssamc.positions import describe, is_real, real_size, with_reals
+from jssamc.support import PyTree, as_pytree, function, positive, record, static, whole_number
 
 MOST_REFITS = 6  # in one warm-up
 
@@ -92,18 +84,6 @@ class Proposal:
     logdensity: Any = None
 
 
-class Offer(NamedTuple):
-    """What any move proposed: a `position` if `whole`, or else the one of `changes` chosen."""
-
-    log_ratio: Callable[[Array], Any]
-    position: PyTree
-    whole: Any
-    changes: tuple[tuple[Any, Change], ...] = ()
-    slot: Any = 0
-    memo: PyTree = None
-    logdensity: Any = None
-
-
 class Move:
     """A Metropolis-Hastings proposal. Make one with `random_walk`, `metropolis`, `local`...
 
@@ -119,15 +99,9 @@ class Move:
         >>> sampler = jssamc.adaptive(logdensity_fn, partition, Walk())
     """
 
-    @property
-    def sees_others(self) -> bool:
-        """Whether `propose` reads `context.others`. The walkers then move a half at a time."""
-        return False
-
-    @property
-    def is_local(self) -> bool:
-        """Whether `propose` returns a `Change`."""
-        return False
+    sees_others = False  # whether `propose` reads `context.others`; walkers then move by halves
+    is_local = False  # whether `propose` returns a `Change`
+    is_continuous = False  # whether it steps in real numbers, so that a start is read as floats
 
     def needs(self, position: PyTree) -> Needs:
         """The noise that one step uses. Only the shapes of `position` may be read."""
@@ -163,62 +137,15 @@ class Move:
         """A function of the position that is worth keeping from step to step."""
         return None
 
-    def _offer(self, noise: Noise, position: PyTree, context: Context) -> Offer:
-        made = self.propose(noise, position, context)
-        if not isinstance(made, Change if self.is_local else Proposal):
-            wanted = "a local proposal must return a jssamc.Change"
-            if not self.is_local:
-                wanted = "propose must return a jssamc.Proposal, or set is_local for a Change"
-            raise TypeError(f"{wanted}, but returned {type(made).__name__}.")
-
-        def log_ratio(region: Array) -> Array:
-            ratio = made.log_ratio(region) if callable(made.log_ratio) else made.log_ratio
-            return scalar("the proposal's log_ratio", ratio)
-
-        if isinstance(made, Change):
-            change = made._replace(logdensity=scalar("Change.logdensity", made.logdensity))
-            return Offer(log_ratio, None, False, ((True, change),))
-        proposed = like(position, made.position)
-        return Offer(log_ratio, proposed, True, (), made.slot, made.memo, made.logdensity)
-
-    def _calibrated(self, tuning: PyTree, position: PyTree, logdensity_fn: Any) -> PyTree:
-        """The first tuning, after a look at the target around the start."""
-        return tuning
-
-    def _calibration_cost(self, position: PyTree) -> int:
-        return 0
-
-    def _refit_neck(
-        self, tuning: PyTree, positions: PyTree, heights: Array, logdensity_fn: Any
-    ) -> PyTree:
-        """After `refit` in a run, whose draws come with their log densities as `heights`."""
-        return tuning
-
-    def _neck_points(self, position: PyTree) -> int:
-        """The gradients that each `_refit_neck` takes."""
-        return 0
-
-    def _suited(self, position: PyTree, is_smooth: Callable[[], bool], alone: bool) -> "Move":
-        """The form that it takes for this target. `alone` is false for a part of a mix."""
-        return self
-
-    def _is_continuous(self) -> bool:
-        """Whether an integer start should be read as floats."""
-        return False
-
-    def _moves_reals(self) -> bool:
-        return self._is_continuous()
-
 
 @record
 class RandomWalk(Move):
     scale: PyTree
 
+    is_continuous = True
+
     def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position))
-
-    def _is_continuous(self) -> bool:
-        return True
 
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         def moved(scale: Array, leaf: Array, normal: Array) -> Array:
@@ -241,23 +168,25 @@ class RandomWalk(Move):
 
 
 @record
-class _UserMove(Move):
+class FunctionMove(Move):
+    """A move whose proposal is a user's plain function."""
+
     proposal: Callable[..., Any] = static()
     declared: Needs = static()
 
     def needs(self, position: PyTree) -> Needs:
         return self.declared
 
-    def _call(self, noise: Noise, position: PyTree, context: Context) -> Any:
+    def call(self, noise: Noise, position: PyTree, context: Context) -> Any:
         return self.proposal(
             as_key(noise) if self.declared.key_words else noise, position, *context.args
         )
 
 
 @record
-class Metropolis(_UserMove):
+class Metropolis(FunctionMove):
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
-        returned = self._call(noise, position, context)
+        returned = self.call(noise, position, context)
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise TypeError(
                 f"the proposal must return (new_position, log_ratio), but returned "
@@ -267,13 +196,11 @@ class Metropolis(_UserMove):
 
 
 @record
-class Local(_UserMove):
-    @property
-    def is_local(self) -> bool:
-        return True
+class Local(FunctionMove):
+    is_local = True
 
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Change:
-        return self._call(noise, position, context)
+        return self.call(noise, position, context)
 
 
 def random_walk(scale: PyTree = 1.0) -> Move:

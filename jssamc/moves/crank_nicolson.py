@@ -1,19 +1,33 @@
-"""Moves for targets that are close to the standard normal in most directions."""
+"""The preconditioned Crank-Nicolson step (Cotter, Roberts, Stuart and White 2013)."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jssamc.mixtures import subspace
-from jssamc.mixtures.subspace import MAX_DIRECTIONS, SubspaceMixture
 from jssamc.moves.base import Context, Move, Proposal
 from jssamc.moves.noise import Needs, Noise
 from jssamc.positions import flatten_reals, real_size, with_reals
-from jssamc.support import PyTree, float_type, look_up, positive, record, static, whole_number
+from jssamc.support import PyTree, look_up, positive, record, static
 
 _ACCEPTANCE = 0.35
 _BLUR = 0.35  # the SD of a step's log angle, so that regions of unequal steps can exchange walkers
+
+
+def drift(length: Any) -> Any:
+    """1 - sqrt(1 - length^2), without the cancellation."""
+    return length**2 / (1 + length.__array_namespace__().sqrt(1 - length**2))
+
+
+def crank_nicolson_step(x: Any, gradient: Any, length: Any, normal: Any) -> Any:
+    """A Langevin step of `length` up to 1, in the form that is exact for a standard normal.
+
+    With that density's `gradient`, -x, it is sqrt(1 - length^2) x + length * normal, which is
+    reversible under it in any dimension.
+    """
+    return (x + drift(length) * gradient) + length * normal
 
 
 @record
@@ -23,11 +37,10 @@ class CrankNicolson(Move):
     log_angles: Array  # one, or one for each region
     learns: bool = static()
 
+    is_continuous = True
+
     def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position) + 1)
-
-    def _is_continuous(self) -> bool:
-        return True
 
     def slots(self, position: PyTree, regions: int) -> int:
         return regions if self.learns else 0
@@ -49,7 +62,7 @@ class CrankNicolson(Move):
         x, blur = flatten_reals(position), noise.normal[-1]
         log_angle = usual(context.region) + _BLUR * blur
         angle = jnp.minimum(jnp.exp(log_angle), jnp.pi / 2)
-        y = jnp.cos(angle) * x + jnp.sin(angle) * noise.normal[:-1]
+        y = crank_nicolson_step(x, -x, jnp.minimum(jnp.sin(angle), 1), noise.normal[:-1])
 
         def log_ratio(region: Array) -> Array:
             # Any angle keeps the standard normal. The way back must draw the same one.
@@ -64,27 +77,6 @@ class CrankNicolson(Move):
 
         excess = shared(accepted - _ACCEPTANCE * tried) / (shared(tried) + 10)
         return jnp.clip(tuning + (3 - 2 * progress) * excess, -20, jnp.log(jnp.pi / 2))
-
-
-@record
-class SubspaceJumps(Move):
-    mixture: SubspaceMixture
-
-    def needs(self, position: PyTree) -> Needs:
-        if (size := real_size(position)) != len(self.mixture.directions):
-            raise ValueError(
-                f"the jumps were fitted to points of {len(self.mixture.directions)} numbers, but "
-                f"the position has {size}."
-            )
-        return Needs(normals=size, uniforms=2)
-
-    def _is_continuous(self) -> bool:
-        return True
-
-    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
-        mixture = SubspaceMixture(*map(jnp.asarray, self.mixture))
-        x, y = flatten_reals(position), mixture.sample(noise.uniform, noise.normal)
-        return Proposal(with_reals(position, y), mixture.logpdf(x) - mixture.logpdf(y))
 
 
 def crank_nicolson(step: ArrayLike | None = None) -> Move:
@@ -105,43 +97,3 @@ def crank_nicolson(step: ArrayLike | None = None) -> Move:
         raise ValueError(f"step can be at most 1, but is {steps.max()}.")
     xp = np if isinstance(steps, np.ndarray) else jnp
     return CrankNicolson(xp.asarray(xp.log(xp.arcsin(steps))), step is None)
-
-
-def subspace_jumps(
-    points: ArrayLike,
-    directions: ArrayLike,
-    *,
-    weights: ArrayLike | None = None,
-    components: int = 8,
-) -> Move:
-    """Jumps from normal components that are fitted to `points` along a few `directions`.
-
-    In all other directions a jump is drawn afresh, from a round normal about 0. It is right for any
-    target, and accepted where the target has that form. Mix it with `crank_nicolson()`.
-
-    Args:
-        points: a row for each, with the position's real numbers in order. They should cover every
-            region, as the draws of an earlier run do.
-        directions: up to 32 rows of the same length, such as gradients of the statistic.
-        weights: of the points; by default equal.
-        components: how many normals to fit, at most 39.
-
-    Example:
-        >>> jumps = jssamc.subspace_jumps(result.draws.position.reshape(-1, 2), np.eye(2))
-        >>> move = jssamc.mix([jumps, jssamc.crank_nicolson()])
-    """
-    rows, along = (np.atleast_2d(np.asarray(x, float_type())) for x in (points, directions))
-    if rows.ndim != 2 or along.shape[1:] != rows.shape[1:] or len(along) > MAX_DIRECTIONS:
-        raise ValueError(
-            f"points and at most {MAX_DIRECTIONS} directions must be rows of one length, but have "
-            f"shapes {rows.shape} and {along.shape}."
-        )
-    shares = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
-    sound = shares.shape == (len(rows),) and shares.min() >= 0 and 0 < shares.sum() < np.inf
-    if not (sound and np.isfinite(rows).all() and np.isfinite(along).all()):
-        raise ValueError(
-            "points and directions must be finite, with a weight of at least 0 for each point."
-        )
-    _, sizes, axes = np.linalg.svd(along, full_matrices=False)
-    basis, count = axes[sizes > 1e-4 * sizes[0]].T, whole_number("components", components)
-    return SubspaceJumps(subspace.fit(np.random.default_rng(0), rows, shares, basis, count))

@@ -1,157 +1,139 @@
-"""Proposals that follow a mixture of normals: jumps between its components, and steps in one."""
+"""Jumps: proposals drawn from a Gaussian mixture, afresh or with a memory of the position."""
 
-from typing import Any, NamedTuple
+from dataclasses import field
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jssamc.mixtures import subspace
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.shapes import Row, picked
+from jssamc.mixtures.subspace import MAX_DIRECTIONS
 from jssamc.moves.base import Context, Move, Proposal
+from jssamc.moves.crank_nicolson import crank_nicolson_step
 from jssamc.moves.noise import Needs, Noise
 from jssamc.positions import flatten_reals, real_size, with_reals
-from jssamc.support import PyTree, look_up, record, static
+from jssamc.support import PyTree, float_type, look_up, record, select, static, whole_number
 
-UNIFORMS = 5
-_SHORTEST_BLEND, _SHORTEST_WALK = 0.05, 0.01
-
-Row = tuple[Any, ...]  # which mixture of a stack; empty if there is only one
-
-
-class Dense(NamedTuple):
-    """Shapes as Cholesky factors. A step costs size^2 for each component."""
-
-    roots: Any
-    inverse_roots: Any
-
-    def whitened(self, row: Row, offsets: Array) -> Array:
-        if not row:  # all walkers share the matrices, so this is one large product
-            return jnp.einsum("kij,kj->ki", self.inverse_roots, offsets, precision="highest")
-        return jnp.sum(look_up(self.inverse_roots, row) * offsets[:, None], -1)
-
-    def coloured(self, row: Row, component: Array, white: Array) -> Array:
-        if not row:
-            return _picked(jnp.matmul(self.roots, white, precision="highest"), component)
-        return jnp.sum(look_up(self.roots, (*row, component)) * white, -1)
-
-
-class LowRank(NamedTuple):
-    """Shapes as a scale for each coordinate, and stretches along a few orthonormal axes."""
-
-    scales: Any  # (..., size)
-    axes: Any  # (..., rank, size); the rank may be 0
-    stretches: Any  # (..., rank)
-
-    def whitened(self, row: Row, offsets: Array) -> Array:
-        scales, axes, stretches = (_entry(part, row) for part in self)
-        return stretched(offsets / scales, axes, 1 / stretches)
-
-    def coloured(self, row: Row, component: Array, white: Array) -> Array:
-        scales, axes, stretches = (look_up(part, (*row, component)) for part in self)
-        return scales * stretched(white, axes, stretches)
-
-
-def stretched(x: Array, axes: Array, stretches: Array) -> Array:
-    if not stretches.size:
-        return x
-    along = jnp.sum(axes * x[..., None, :], -1) * (stretches - 1)
-    return x + jnp.sum(axes * along[..., None], -2)
+UNIFORMS = 4  # that `propose` uses
+# No one length suits a whole target, so each step draws its own, from these shares up.
+_SHORTEST_STEP, _SHORTEST_WALK = 0.05, 0.01
+_LONGEST_WALK = 4.0  # over sqrt(size); 2.38 is the best for a normal
+_DEPENDENT = 1e-4  # a singular value, relative to the largest, of directions that add nothing
 
 
 @record
-class Guide:
-    """A mixture of normals, each at a few scales; or a stack of such mixtures.
+class Jumps(Move):
+    """An independence sampler, or a blend of it with the other steps of `propose`.
 
-    It only proposes, so a poor one costs time and never accuracy.
+    `shares` are those of fresh jumps, jumps with memory, and steps within a component. The rest
+    are symmetric steps. A poor mixture costs time and never accuracy, so a checkpoint takes any.
     """
 
-    means: Any  # (..., components, size)
-    shapes: Dense | LowRank
-    spreads: Any  # (..., components, scales): the factors on each shape
-    weights: Any  # likewise
-    log_heights: Any  # likewise: the log weight less the log volume
+    mixture: Mixture = field(compare=False)
+    shares: tuple[float, float, float] = static(default=(1.0, 0.0, 0.0), compare=False)
 
-    def propose(
-        self, noise: Noise, x: Array, jumps: Any, keeps: Any, walks: Any, row: Row, goal: Row
-    ) -> tuple[Array, Array]:
-        """A new point, and the Hastings term.
-
-        If it `jumps`, it goes to any component of the mixture `goal`, and otherwise stays in its
-        own. If it `keeps`, part of its whitened offset comes along (a Crank-Nicolson step; at full
-        memory, an affine map between modes). Each leaves the mixture's density as it is, so one
-        Hastings term serves all. If it `walks`, it takes a symmetric step instead.
-        """
-        uniform, normal = noise.uniform, noise.normal
-        white, shares, here = self._cells(row, x)
-        component, scale = _chosen(shares, uniform[:2])
-        white = _picked(white, component) / look_up(self.spreads, (*row, component, scale))
-        drawn = _chosen(_entry(self.weights, goal), uniform[2:4])
-        component = jnp.where(jumps | walks, drawn[0], component)
-        scale = jnp.where(jumps | walks, drawn[1], scale)
-
-        # No one length suits a whole target, so each step draws its own.
-        blend = jnp.where(keeps, _SHORTEST_BLEND ** uniform[4], 1)
-        length = 4 / len(x) ** 0.5 * _SHORTEST_WALK ** (uniform[4] ** 2)
-        white = jnp.where(walks, length * normal, jnp.sqrt(1 - blend**2) * white + blend * normal)
-        white *= look_up(self.spreads, (*goal, component, scale))
-        origin = jnp.where(walks, x, look_up(self.means, (*goal, component)))
-        y = origin + self.shapes.coloured(goal, component, white)
-        return y, jnp.where(walks, 0, here - self._cells(goal, y)[2])
-
-    def _cells(self, row: Row, x: Array) -> tuple[Array, Array, Array]:
-        """The whitened offsets, each cell's part in the density, and its log up to a constant."""
-        white = self.shapes.whitened(row, x - _entry(self.means, row))
-        squares = jnp.sum(white**2, -1, keepdims=True)
-        terms = _entry(self.log_heights, row) - squares / (2 * _entry(self.spreads, row) ** 2)
-        top = jnp.max(terms)
-        shares = jnp.exp(jnp.maximum(terms - top, -60))
-        return white, shares, top + jnp.log(jnp.sum(shares))
-
-
-def _entry(table: Any, row: Row) -> Array:
-    return look_up(table, row) if row else jnp.asarray(table)
-
-
-def _picked(rows: Array, index: Array) -> Array:
-    return jnp.sum(jnp.where((jnp.arange(len(rows)) == index)[:, None], rows, 0), 0)
-
-
-def _chosen(shares: Array, uniform: Array) -> tuple[Array, Array]:
-    """A component and a scale, in proportion to `shares`."""
-
-    def one_of(shares: Array, uniform: Array) -> Array:
-        if len(shares) == 1:
-            return jnp.zeros((), jnp.int32)
-        index = jnp.arange(len(shares))
-        before = jnp.sum(jnp.where(index <= index[:-1, None], shares, 0), 1)  # cumsum cannot fuse
-        return jnp.sum(before < uniform * jnp.sum(shares), dtype=jnp.int32)
-
-    component = one_of(jnp.sum(shares, 1), uniform[0])
-    return component, one_of(_picked(shares, component), uniform[1])
-
-
-@record
-class Guided(Move):
-    """`shares` are those of fresh jumps, jumps with memory, and steps within a component.
-
-    The rest are symmetric steps.
-    """
-
-    guide: Guide
-    shares: tuple[float, float, float] = static()
+    is_continuous = True
 
     def needs(self, position: PyTree) -> Needs:
-        size = self.guide.means.shape[-1]
-        if real_size(position) != size:
+        if (size := real_size(position)) != self.mixture.size:
             raise ValueError(
-                f"the modes have {size} real numbers, but the position has {real_size(position)}. "
-                "Find them on the target that is sampled."
+                f"the jumps were fitted to points of {self.mixture.size} numbers, but the position "
+                f"has {size}. Fit them, or find the modes, on the target that is sampled."
             )
-        return Needs(normals=size, uniforms=UNIFORMS + 1)
-
-    def _is_continuous(self) -> bool:
-        return True
+        return Needs(normals=size, uniforms=1 if self.shares[0] == 1 else UNIFORMS + 1)
 
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
-        kind, (fresh, carried, _) = noise.uniform[UNIFORMS], self.shares
+        mixture, x = jax.tree.map(jnp.asarray, self.mixture), flatten_reals(position)
+        kind, (fresh, carried, _) = noise.uniform[-1], self.shares
+        if fresh == 1:
+            y = mixture.sample(kind, noise.normal)
+            return Proposal(with_reals(position, y), mixture.logpdf(x) - mixture.logpdf(y))
         kinds = kind < fresh + carried, kind >= fresh, kind >= sum(self.shares)
-        y, log_ratio = self.guide.propose(noise, flatten_reals(position), *kinds, (), ())
+        y, log_ratio = propose(mixture, noise, x, *kinds)
         return Proposal(with_reals(position, y), log_ratio)
+
+
+def propose(
+    mixture: Mixture,
+    noise: Noise,
+    x: Array,
+    jumps: Any,
+    keeps: Any,
+    walks: Any,
+    row: Row = (),
+    goal: Row = (),
+) -> tuple[Array, Array]:
+    """A new point, and the Hastings term. In a stack of mixtures, it goes from `row` to `goal`.
+
+    If it `jumps`, it goes to any component, and otherwise stays in its own. If it `keeps`, part of
+    its standard coordinates come along (a Crank-Nicolson step; at full memory, an affine map
+    between modes). Each leaves the mixture's density as it is, so one Hastings term serves all.
+    If it `walks`, it takes a symmetric step in the shape of a random component instead.
+    """
+    uniform, normal, here = noise.uniform, noise.normal, mixture.terms(x, row)
+    component = _one_of(here.shares.sum(1), uniform[0])
+    own = component, _one_of(picked(here.shares, component), uniform[1])
+    white = picked(here.white, component) / mixture.spread(own, row)
+    component, scale = select(jumps | walks, mixture.cell(uniform[2], goal), own)
+
+    length = jnp.where(keeps, _SHORTEST_STEP ** uniform[3], 1)
+    walk = _LONGEST_WALK / len(x) ** 0.5 * _SHORTEST_WALK ** (uniform[3] ** 2) * normal
+    white = jnp.where(walks, walk, crank_nicolson_step(white, -white, length, normal))
+    origin = jnp.where(walks, x, look_up(mixture.means, (*goal, component)))
+    spread = mixture.spread((component, scale), goal)
+    y = mixture.shapes.placed(white, origin, spread, goal, component)
+    return y, jnp.where(walks, 0, here.logpdf - mixture.terms(y, goal).logpdf)
+
+
+def _one_of(shares: Array, uniform: Array) -> Array:
+    """An index, in proportion to `shares`."""
+    if len(shares) == 1:
+        return jnp.zeros((), jnp.int32)
+    index = jnp.arange(len(shares))
+    before = jnp.sum(jnp.where(index <= index[:-1, None], shares, 0), 1)  # cumsum cannot fuse
+    return jnp.sum(before < uniform * jnp.sum(shares), dtype=jnp.int32)
+
+
+def subspace_jumps(
+    points: ArrayLike,
+    directions: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    components: int = 8,
+) -> Move:
+    """Jumps from normal components that are fitted to `points` along a few `directions`.
+
+    In all other directions a jump is drawn afresh, from a round normal about 0. It is right for any
+    target, and accepted where the target has that form. Mix it with `crank_nicolson()`.
+
+    Args:
+        points: a row for each, with the position's real numbers in order. They should cover every
+            region, as the draws of an earlier run do.
+        directions: up to 32 rows of the same length, such as gradients of the statistic.
+        weights: of the points; by default equal.
+        components: how many normals to fit, at most 39.
+
+    Example:
+        >>> jumps = jssamc.subspace_jumps(result.draws.position.reshape(-1, 2), np.eye(2))
+        >>> move = jssamc.mix([jumps, jssamc.crank_nicolson()])
+    """
+    rows, along = (np.atleast_2d(np.asarray(x, float_type())) for x in (points, directions))
+    if rows.ndim != 2 or along.shape[1:] != rows.shape[1:] or len(along) > MAX_DIRECTIONS:
+        raise ValueError(
+            f"points and at most {MAX_DIRECTIONS} directions must be rows of one length, but have "
+            f"shapes {rows.shape} and {along.shape}."
+        )
+    shares = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
+    sound = shares.shape == (len(rows),) and shares.min() >= 0 and 0 < shares.sum() < np.inf
+    if not (sound and np.isfinite(rows).all() and np.isfinite(along).all()):
+        raise ValueError(
+            "points and directions must be finite, with a weight of at least 0 for each point."
+        )
+    _, sizes, axes = np.linalg.svd(along, full_matrices=False)
+    basis, count = axes[sizes > _DEPENDENT * sizes[0]].T, whole_number("components", components)
+    return Jumps(subspace.fit(np.random.default_rng(0), rows, shares, basis, count))

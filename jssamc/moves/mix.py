@@ -1,21 +1,56 @@
-"""A random choice among moves at each step."""
+"""A random choice among moves at each step, and the form in which any move reaches the kernel."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jssamc.moves.base import Context, Move, Offer, checked_move
+from jssamc.moves.base import Change, Context, Move, Proposal, checked_move
 from jssamc.moves.noise import Needs, Noise
-from jssamc.support import (
-    PyTree,
-    positive,
-    record,
-    select,
-)
+from jssamc.positions import like, scalar
+from jssamc.support import PyTree, positive, record, select
+
+
+class Offer(NamedTuple):
+    """What any move proposed: a `position` if `whole`, or else the one of `changes` chosen."""
+
+    log_ratio: Callable[[Array], Any]
+    position: PyTree
+    whole: Any
+    changes: tuple[tuple[Any, Change], ...] = ()
+    slot: Any = 0
+    memo: PyTree = None
+    logdensity: Any = None
+
+
+def offer(move: Move, noise: Noise, position: PyTree, context: Context) -> Offer:
+    """`move.propose`, checked, in the one form that the Metropolis step reads."""
+    if isinstance(move, Mix):
+        return move.offer(noise, position, context)
+    made = move.propose(noise, position, context)
+    if not isinstance(made, Change if move.is_local else Proposal):
+        wanted = "a local proposal must return a jssamc.Change"
+        if not move.is_local:
+            wanted = "propose must return a jssamc.Proposal, or set is_local for a Change"
+        raise TypeError(f"{wanted}, but returned {type(made).__name__}.")
+
+    def log_ratio(region: Array) -> Array:
+        ratio = made.log_ratio(region) if callable(made.log_ratio) else made.log_ratio
+        return scalar("the proposal's log_ratio", ratio)
+
+    if isinstance(made, Change):
+        change = made._replace(logdensity=scalar("Change.logdensity", made.logdensity))
+        return Offer(log_ratio, None, False, ((True, change),))
+    proposed = like(position, made.position)
+    return Offer(log_ratio, proposed, True, (), made.slot, made.memo, made.logdensity)
+
+
+def parts(move: Move) -> list[Move]:
+    """The moves in a mix, or in mixes within it; or else the move itself."""
+    return [x for part in move.moves for x in parts(part)] if isinstance(move, Mix) else [move]
 
 
 @record
@@ -23,13 +58,9 @@ class Mix(Move):
     moves: tuple[Move, ...]
     weights: Any
 
-    @property
-    def sees_others(self) -> bool:
-        return any(move.sees_others for move in self.moves)
-
-    @property
-    def is_local(self) -> bool:
-        return any(move.is_local for move in self.moves)
+    sees_others = property(lambda self: any(move.sees_others for move in self.moves))
+    is_local = property(lambda self: any(move.is_local for move in self.moves))
+    is_continuous = property(lambda self: all(move.is_continuous for move in self.moves))
 
     def evaluations(self, position: PyTree) -> int:
         return 1 + sum(move.evaluations(position) - 1 for move in self.moves)
@@ -40,24 +71,15 @@ class Mix(Move):
         normals, uniforms, key_words = map(max, zip(*each, strict=True))
         return Needs(normals, uniforms + 1, key_words)
 
-    def _suited(self, position: PyTree, is_smooth: Callable[[], bool], alone: bool) -> Move:
-        return Mix(tuple(x._suited(position, is_smooth, False) for x in self.moves), self.weights)
-
-    def _is_continuous(self) -> bool:
-        return all(move._is_continuous() for move in self.moves)
-
-    def _moves_reals(self) -> bool:
-        return any(move._moves_reals() for move in self.moves)
-
-    def _offer(self, noise: Noise, position: PyTree, context: Context) -> Offer:
+    def offer(self, noise: Noise, position: PyTree, context: Context) -> Offer:
         point, choice = noise.uniform[-1] * jnp.sum(self.weights), jnp.zeros((), jnp.int32)
         for i in range(1, len(self.moves)):
             choice += point >= jnp.sum(self.weights[:i])
-        parts = []
+        offers = []
         for i, move in enumerate(self.moves):
             share = Noise(*(x[:n] for x, n in zip(noise, move.needs(position), strict=True)))
             own = replace(context, tuning=context.tuning[i], memo=None)
-            parts.append(move._offer(share, position, own))
+            offers.append(offer(move, share, position, own))
 
         def chosen(values: Sequence[Any]) -> Any:
             known = [(i, x) for i, x in enumerate(values) if x is not None]
@@ -67,15 +89,15 @@ class Mix(Move):
             return result
 
         return Offer(
-            log_ratio=lambda region: chosen([part.log_ratio(region) for part in parts]),
-            position=chosen([part.position for part in parts]),
-            whole=chosen([part.whole for part in parts]),
+            log_ratio=lambda region: chosen([part.log_ratio(region) for part in offers]),
+            position=chosen([part.position for part in offers]),
+            whole=chosen([part.whole for part in offers]),
             changes=tuple(
                 ((choice == i) & enabled, change)
-                for i, part in enumerate(parts)
+                for i, part in enumerate(offers)
                 for enabled, change in part.changes
             ),
-            slot=chosen([part.slot for part in parts]) * len(parts) + choice,
+            slot=chosen([part.slot for part in offers]) * len(offers) + choice,
         )
 
     def slots(self, position: PyTree, regions: int) -> int:
@@ -83,13 +105,6 @@ class Mix(Move):
 
     def initial_tuning(self, position: PyTree, regions: int) -> PyTree:
         return [move.initial_tuning(position, regions) for move in self.moves]
-
-    def _calibrated(self, tuning: PyTree, position: PyTree, logdensity_fn: Any) -> PyTree:
-        pairs = zip(self.moves, tuning, strict=True)
-        return [move._calibrated(own, position, logdensity_fn) for move, own in pairs]
-
-    def _calibration_cost(self, position: PyTree) -> int:
-        return sum(move._calibration_cost(position) for move in self.moves)
 
     def tune(self, tuning: PyTree, tried: Array, accepted: Array, progress: Array) -> PyTree:
         count = len(self.moves)
@@ -103,15 +118,6 @@ class Mix(Move):
     ) -> PyTree:
         pairs = zip(self.moves, tuning, strict=True)
         return [move.refit(own, key, positions, weights, logdensity_fn) for move, own in pairs]
-
-    def _refit_neck(
-        self, tuning: PyTree, positions: PyTree, heights: Array, logdensity_fn: Any
-    ) -> PyTree:
-        pairs = zip(self.moves, tuning, strict=True)
-        return [move._refit_neck(own, positions, heights, logdensity_fn) for move, own in pairs]
-
-    def _neck_points(self, position: PyTree) -> int:
-        return sum(move._neck_points(position) for move in self.moves)
 
 
 def mix(moves: Sequence[Move], weights: ArrayLike | Sequence[float] | None = None) -> Move:

@@ -162,7 +162,7 @@ def _search(
         longest = 4 * hopping.longest_descent(real_size(example))
         _, best = hopping.hop(key, fn, hoppers, *chains[:2], args, longest, True)
         chains = chains._replace(best=best)
-    resolution = _UNPOLISHED_RESOLUTION if move._is_continuous() and not hops else _RESOLUTION
+    resolution = _UNPOLISHED_RESOLUTION if move.is_continuous and not hops else _RESOLUTION
     history = jnp.append(starts.logdensity.max(), history)
     return _optimum(chains, history, faults, unit * resolution, units[-1]), chains.best
 
@@ -186,7 +186,7 @@ def _uses_gradients(
 ) -> bool:
     if asked not in (None, True, False):
         raise TypeError(f"gradients must be True, False or None, but is {asked!r}.")
-    wanted = move._is_continuous() if asked is None else asked
+    wanted = move.is_continuous if asked is None else asked
     possible = wanted and real_size(start) > 0 and has_gradient(fn, start, *args)
     if asked and not possible:
         raise ValueError(

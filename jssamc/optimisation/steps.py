@@ -24,8 +24,7 @@ class AllScales(Move):
     def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position), uniforms=2)
 
-    def _is_continuous(self) -> bool:
-        return True
+    is_continuous = True
 
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         x, pick, level = flatten_reals(position), noise.uniform[0], noise.uniform[1]
@@ -55,7 +54,7 @@ def favour_low_energy(partition: Partition, ratio: float = 20.0) -> np.ndarray:
         >>> print((desired / desired[-1]).round())
         [16.  8.  4.  2.  1.]
     """
-    axes = partition._axes() if isinstance(partition, Partition) else ()
+    axes = partition.table_axes() if isinstance(partition, Partition) else ()
     of_energy = [isinstance(axis, Binned) and axis.fn is None for axis in axes]
     if not any(of_energy):
         raise ValueError(

@@ -11,6 +11,7 @@ from jssamc.core.metropolis import metropolis_step
 from jssamc.core.sampler import Sampler
 from jssamc.core.target import Target
 from jssamc.moves.noise import Span, draw
+from jssamc.moves.tuning import first_tuning
 from jssamc.rules.adaptive import AdaptiveRule
 from jssamc.support import PyTree, record
 
@@ -26,7 +27,7 @@ class InUnits(AdaptiveRule):
 
     unit: Any = 1.0
 
-    def _power(self, weights: PyTree, log_ratio: Array) -> Array:
+    def power(self, weights: PyTree, log_ratio: Array) -> Array:
         return log_ratio / self.unit
 
 
@@ -38,7 +39,7 @@ def typical_change(key: Array, sampler: Sampler, positions: PyTree, params: PyTr
     """
     move, example = sampler.move, jax.tree.map(lambda x: x[0], positions)
     target, chains = Target(sampler, params, example), len(jax.tree.leaves(positions)[0])
-    tuning = move._calibrated(move.initial_tuning(example, 1), example, target.logdensity)
+    tuning = first_tuning(move, example, 1, target.logdensity)
     words, others = jax.random.bits(key, (2,), jnp.uint32), positions if move.sees_others else None
     walkers, _ = jax.vmap(lambda x: target.walker(x, None, tuning))(positions)
 
@@ -51,7 +52,7 @@ def typical_change(key: Array, sampler: Sampler, positions: PyTree, params: PyTr
         return jax.vmap(change)(walkers, noise)
 
     changes = lax.map(from_each, jnp.arange(-(-_PROPOSALS // chains)))
-    quantile, units = _CONTINUOUS if move._is_continuous() else _DISCRETE
+    quantile, units = _CONTINUOUS if move.is_continuous else _DISCRETE
     return (
         jnp.nanquantile(jnp.where(changes > 0, changes, jnp.nan), quantile, method="lower") / units
     )

@@ -7,16 +7,17 @@ import jax
 import numpy as np
 
 from jssamc.chains import per_chain
-from jssamc.mixtures.em import Mixture
-from jssamc.moves.jumps import Guided
-from jssamc.planning import mixtures
+from jssamc.mixtures import selection
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.proposal import as_proposal
+from jssamc.moves.jumps import Jumps
 from jssamc.planning.ladder import DENSE_SIZE, Rung
 from jssamc.planning.model import PRIOR, Model, Scorer, tempered
 from jssamc.planning.population import Aim, Population
 from jssamc.support import float_type
 
 _STEPS, _MOST_SWEEPS = 4, 10
-_SHARES = 0.5, 0.0, 0.25  # see `Guided`
+_SHARES = 0.5, 0.0, 0.25  # see `Jumps`
 _REMEMBERED = 0.12  # the agreement with where they were, at which walkers count as renewed
 
 
@@ -50,9 +51,7 @@ class Crowd:
     def fit(self, log_weights: np.ndarray | None = None) -> None:
         """Best done before resampling, as repeated points would seem to earn more components."""
         logs = np.zeros(self.count) if log_weights is None else log_weights
-        self.mixture = mixtures.fitted(
-            self.mixture, self.points, np.exp(logs - logs.max()), self.rng
-        )
+        self.mixture = selection.fit(self.rng, self.points, np.exp(logs - logs.max()), self.mixture)
 
     def resample(self, log_weights: np.ndarray) -> None:
         self._walkers().resample(log_weights)
@@ -75,11 +74,11 @@ class Crowd:
     def rung(self, power: float, refine: bool = True) -> Rung:
         """The mixture as it fits now, and the log mass by a bridge to it (Bennett 1976)."""
         if refine and self._in_place:
-            self.mixture = mixtures.refined(self.mixture, self.points, np.ones(self.count), 2)
-        drawn = mixtures.draws(self.mixture, self.rng, min(self.count // 2, 512))
-        theirs = self.scorer.heights(drawn, power) - mixtures.log_densities(self.mixture, drawn)
+            self.mixture = selection.refine(self.mixture, self.points, np.ones(self.count), 2)
+        drawn = self.mixture.draws(self.rng, min(self.count // 2, 512))
+        theirs = self.scorer.heights(drawn, power) - self.mixture.logpdf(drawn)
         ours = tempered(self.prior, self.likelihood, power)
-        ours = ours - mixtures.log_densities(self.mixture, self.points)
+        ours = ours - self.mixture.logpdf(self.points)
         log_mass, inward = np.median(ours), -np.inf
         for _ in range(20 if np.isfinite(theirs).any() else 0):
             inward, outward = (
@@ -89,10 +88,10 @@ class Crowd:
             log_mass += (inward - outward) / 2
         return Rung(power, self.mixture, float(log_mass), float(2 * np.exp(inward)))
 
-    def _move(self) -> Guided:
+    def _move(self) -> Jumps:
         count = len(self.mixture.means)  # few sizes, so that few programs are compiled
         padded = max(2 ** (count - 1).bit_length(), 8 if self.scorer.size <= DENSE_SIZE else 1)
-        return Guided(mixtures.guide_of(self.mixture, 32 if padded == 16 else padded), _SHARES)
+        return Jumps(as_proposal(self.mixture, 32 if padded == 16 else padded), _SHARES)
 
     def _sides(self) -> np.ndarray:
         """Of the median, in each coordinate and in the term that the target follows."""

@@ -22,7 +22,7 @@ from jssamc.moves.tilted import Tilted
 from jssamc.partitions import Partition
 from jssamc.planning.census import Census, Neighbours, balanced, led_into
 from jssamc.planning.contours import contour, filled
-from jssamc.rules.fixed import FixedRule
+from jssamc.rules.planned import FixedRule
 from jssamc.samplers import custom
 from jssamc.support import PyTree, as_floats, whole_number
 

@@ -12,17 +12,18 @@ from jssamc.core.sampler import AUTO
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import Estimate, jackknife
 from jssamc.estimates.result import Result
-from jssamc.mixtures.em import Mixture
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.proposal import as_proposal
 from jssamc.moves.base import metropolis
-from jssamc.moves.jumps import UNIFORMS, Guide
+from jssamc.moves.jumps import UNIFORMS
+from jssamc.moves.jumps import propose as jump
 from jssamc.moves.noise import Noise
 from jssamc.partitions import by_index
-from jssamc.planning import mixtures
 from jssamc.planning.model import Data, Model, Scorer, tempered
 from jssamc.planning.modes import Modes
 from jssamc.planning.plan import Plan, Recorded
 from jssamc.rules.adaptive import KAPPA
-from jssamc.rules.capped_gain import GentleRule
+from jssamc.rules.planned import CappedGainRule
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, float_type, look_up, record, static
 
@@ -55,7 +56,7 @@ class Tables(NamedTuple):
     end_share: Any  # of those, and of the visits: to each end, beyond an even spread
     powers: Any
     log_masses: Any  # taken off the log density, so that the rungs start out level
-    guide: Guide
+    guide: Mixture
     frame: Any  # None, or the centre and the basis that points are measured in
     data: Data
 
@@ -102,7 +103,7 @@ def propose(noise: Noise, place: TemperedPoint, tables: Tables) -> tuple[Tempere
     wanted = jnp.where(far, anywhere, jnp.where(moves & ~jumps, rung, nearby))
     goal = jnp.clip(wanted, 0, count - 1).astype(rung.dtype)
 
-    proposed, log_ratio = tables.guide.propose(noise, point, jumps, ~far, ~blends, (rung,), (goal,))
+    proposed, log_ratio = jump(tables.guide, noise, point, jumps, ~far, ~blends, (rung,), (goal,))
     log_ratio += jnp.where(far, jnp.log(_share(rung, count, ends) / _share(goal, count, ends)), 0)
     log_ratio = jnp.where(goal == wanted, log_ratio, -jnp.inf)
     return TemperedPoint(jnp.where(moves, proposed, point), goal), log_ratio
@@ -182,7 +183,7 @@ def ladder_of(scorer: Scorer, rungs: list[Rung], points: np.ndarray, modes: Mode
     def table(*entries: Any) -> Array:
         return jax.device_put(np.array(entries, float_type())[rows])
 
-    guides = jax.tree.map(table, *(mixtures.guide_of(x, components, rank) for x in shaped))
+    guides = jax.tree.map(table, *(as_proposal(x, components, rank) for x in shaped))
     # The better the two ends are fitted, the less the chains need the rungs between them.
     trust = np.clip(min(overlaps[0], overlaps[-1]) / 0.7, 0, 1)
     far, ends = np.array([0.25 + 0.5 * trust, 0.15 + 0.23 * trust], float_type())
@@ -190,7 +191,7 @@ def ladder_of(scorer: Scorer, rungs: list[Rung], points: np.ndarray, modes: Mode
         np.int32(count), far, ends, table(*powers), table(*log_masses), guides, frame, scorer.data
     )
     desired = _share(np.arange(len(rows)), count, ends).astype(float_type())
-    rule = GentleRule(desired / desired.sum(), None, np.zeros_like(desired))
+    rule = CappedGainRule(desired / desired.sum(), None, np.zeros_like(desired))
     move = metropolis(propose, normals=size, uniforms=UNIFORMS + 2)
     partition = by_index(_rung_of, len(rows))
     sampler = assemble("adaptive", _LogDensity(scorer.model), partition, move, rule, KAPPA, AUTO)
@@ -221,8 +222,8 @@ def _cheapest_form(shaped: list[Mixture], size: int) -> tuple[PyTree, list[Mixtu
     def are_diagonal(shaped: list[Mixture]) -> bool:
         """But for 0.1 nats, and for what the noise of their fit explains."""
         for mixture in shaped:
-            variances, weights = np.diagonal(mixture.shapes, 0, 1, 2), mixture.weights.sum(1)
-            losses = (np.log(variances).sum(1) - np.linalg.slogdet(mixture.shapes)[1]) / 2
+            variances, weights = np.diagonal(mixture.covariances, 0, 1, 2), mixture.weights.sum(1)
+            losses = (np.log(variances).sum(1) - np.linalg.slogdet(mixture.covariances)[1]) / 2
             noise = min(len(weights) * size**2 / 8000, 0.7)
             if np.average(losses, weights=weights) > 0.1 + noise:
                 return False
@@ -243,13 +244,13 @@ def _cheapest_form(shaped: list[Mixture], size: int) -> tuple[PyTree, list[Mixtu
 def _shared_frame(prior: Mixture, posterior: Mixture) -> PyTree:
     """The basis in which both are diagonal. If both are normal, so is every rung between them."""
     first, last = (mixture.weights.sum(1).argmax() for mixture in (prior, posterior))
-    root = np.linalg.cholesky(posterior.shapes[last])
-    relative = np.linalg.solve(root, np.linalg.cholesky(prior.shapes[first]))
+    root = np.linalg.cholesky(posterior.covariances[last])
+    relative = np.linalg.solve(root, np.linalg.cholesky(prior.covariances[first]))
     basis = root @ np.linalg.svd(relative)[0]
     return posterior.means[last].astype(float_type()), basis.astype(float_type())
 
 
 def _in_frame(mixture: Mixture, centre: np.ndarray, basis: np.ndarray) -> Mixture:
     inverse = np.linalg.inv(basis.astype(float))
-    means, shapes = (mixture.means - centre) @ inverse.T, inverse @ mixture.shapes @ inverse.T
-    return mixture._replace(means=means, shapes=shapes)
+    means, shapes = (mixture.means - centre) @ inverse.T, inverse @ mixture.covariances @ inverse.T
+    return Mixture.dense(means, shapes, mixture.variances, mixture.weights)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from scipy.special import ndtri
 from jssamc.backends.programs import program
 from jssamc.core.target import user_args
 from jssamc.derivatives import GRADIENT_COST, has_gradient
+from jssamc.mixtures.variational import Density
 from jssamc.planning.descent import BATCH, descend
 from jssamc.support import PyTree, float_type
 
@@ -182,6 +184,10 @@ class Scorer:
 
     def heights(self, points: np.ndarray, power: float = 1.0) -> np.ndarray:
         return tempered(*self.terms(points, power == PRIOR), power)
+
+    def at(self, power: float) -> Density:
+        gradients = partial(self.gradients, power=power) if self.smooth else None
+        return Density(partial(self.heights, power=power), gradients)
 
     def gradients(self, points: np.ndarray, power: float) -> np.ndarray:
         return self._by_row(points, power, True)

@@ -12,11 +12,12 @@ from jax import Array
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.result import Result
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.normal import Normal
+from jssamc.mixtures.proposal import as_proposal, rank_needed
 from jssamc.moves.base import Move
-from jssamc.moves.jumps import Guided
-from jssamc.planning import mixtures
+from jssamc.moves.jumps import Jumps
 from jssamc.planning.model import Data, Scorer, flat_model, rows_of
-from jssamc.planning.normals import Normal
 from jssamc.planning.search import Mode, Search
 from jssamc.support import PyTree, function, generator, record, whole_number
 
@@ -93,14 +94,14 @@ class Modes:
         """
         if not len(self):
             raise ValueError("there is no mode to jump to. Search from other starts.")
-        mixture = mixtures.of_normals(list(self._normals), np.log(self.shares + 1 / len(self)))
-        rank = mixtures.rank_needed(mixture.shapes, whole_number("max_rank", max_rank, 0))
-        return Guided(mixtures.guide_of(mixture, len(self), rank), (0.4, 0.4, 0.2))
+        mixture = Mixture.of_normals(list(self._normals), np.log(self.shares + 1 / len(self)))
+        rank = rank_needed(mixture.covariances, whole_number("max_rank", max_rank, 0))
+        return Jumps(as_proposal(mixture, len(self), rank), (0.4, 0.4, 0.2))
 
     def nearest(self, positions: PyTree) -> np.ndarray:
         """For each of the stacked `positions`, the mode that it most likely belongs to."""
         points = rows_of("positions", positions, jax.tree.map(lambda x: x[0], self.positions))
-        fits = [normal.log_density(points) for normal in self._normals]
+        fits = [normal.logpdf(points) for normal in self._normals]
         return np.argmax(np.log(self.shares)[:, None] + fits, 0)
 
     def weights(self, result: Result | Draws) -> ModeWeights:

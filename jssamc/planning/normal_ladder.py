@@ -7,7 +7,9 @@ import math
 
 import numpy as np
 
-from jssamc.planning import mixtures, normals
+from jssamc.mixtures import variational
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.normal import Normal
 from jssamc.planning.ladder import Rung
 from jssamc.planning.search import Search
 
@@ -15,9 +17,7 @@ _USABLE, _GOOD = 2.5, 1.0  # misfits: of the two ends, and of a rung between the
 _RATIO, _MOST_RUNGS = 4.0, 12
 
 
-def normal_ladder(
-    search: Search, prior: normals.Normal, misfit: float, lowest: float
-) -> list[Rung] | None:
+def normal_ladder(search: Search, prior: Normal, misfit: float, lowest: float) -> list[Rung] | None:
     """The rungs from the power `lowest` to 1, or None if some mass is not of a normal's shape."""
     scorer, rng = search.scorer, search.rng
     if misfit > _USABLE:
@@ -27,8 +27,8 @@ def normal_ladder(
     # One normal cools, as walkers would. It finds mass that is wide and has no top of its own.
     cooled, wide = prior, []
     for power in powers:
-        cooled, misfit = normals.improved(scorer, rng, cooled, power)
-        wide.append(normals.weighed(scorer, rng, [cooled], power)[0][0])
+        cooled, misfit = variational.fit(scorer.at(power), rng, cooled)
+        wide.append(variational.log_masses(scorer.at(power), rng, [cooled])[0][0])
     mode = search.add(cooled.mean, scorer.heights(cooled.mean[None])[0], cooled, misfit)
     mode.finders |= set(range(search.pilots))
     search.weigh()
@@ -41,11 +41,11 @@ def normal_ladder(
     rungs = []
     for power, log_wide in zip(powers, wide, strict=True):
         shapes = [prior.towards(mode.normal, power) for mode in modes]
-        log_masses = normals.weighed(scorer, rng, shapes, power)[0]
+        log_masses = variational.log_masses(scorer.at(power), rng, shapes)[0]
         log_mass = np.logaddexp.reduce(log_masses)
         heavy = [shapes[i] for i in np.flatnonzero(log_masses > log_mass - 5)]
-        worst = max(normals.misfit(scorer, rng, shape, power) for shape in heavy)
+        worst = max(variational.misfit(scorer.at(power), rng, shape) for shape in heavy)
         if power == 1 or (log_mass > log_wide - 0.5 and worst < _GOOD):
-            mixture = mixtures.of_normals(shapes, log_masses)
+            mixture = Mixture.of_normals(shapes, log_masses)
             rungs.append(Rung(power, mixture, log_mass, math.erfc(worst / 2)))
     return rungs

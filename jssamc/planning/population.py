@@ -22,6 +22,7 @@ from jssamc.core.target import Target
 from jssamc.moves.base import Move
 from jssamc.moves.default import learned
 from jssamc.moves.noise import Span, draw
+from jssamc.moves.tuning import first_tuning, setup_cost
 from jssamc.partitions import Binned, Whole
 from jssamc.samplers import assemble
 from jssamc.support import PyTree, add_at, checked_key, function, record, whole_number
@@ -41,10 +42,10 @@ class Aim(NamedTuple):
 class _Aimed(Unweighted):
     """Its weights are an `Aim`."""
 
-    def _power(self, weights: Aim, log_ratio: Array) -> Array:
+    def power(self, weights: Aim, log_ratio: Array) -> Array:
         return weights.power * log_ratio
 
-    def _log_weight(self, weights: Aim, site: Site) -> tuple[Array, ...]:
+    def log_weight(self, weights: Aim, site: Site) -> tuple[Array, ...]:
         value = _value(site)
         wall = jnp.where(value >= weights.floor, 0.0, jnp.inf)
         return (wall - jnp.where(weights.tilt == 0, 0, weights.tilt * value),)
@@ -58,7 +59,7 @@ class _Measured(Binned):
     def shape(self) -> tuple[int, ...]:
         return (1,)
 
-    def _locate(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
         return jnp.zeros((), jnp.int32), ~jnp.isnan(statistic)
 
 
@@ -96,7 +97,7 @@ class Population:
         move, self.num_evaluations = self.sampler.move, 0
         self.tuning: PyTree = None
         self.place(self._spread(position))
-        self.num_evaluations += move._calibration_cost(self._example())
+        self.num_evaluations += setup_cost(move, self._example())
         if not np.all(self._sound):
             refuse_bad_start(self.sampler, self.take(np.argmin(self._sound)), params)
 
@@ -227,8 +228,7 @@ def _placed(
     positions = prepared(sampler, positions)
     target, first = _target(sampler, positions, params), jax.tree.map(lambda x: x[0], positions)
     if tuning is None:
-        tuning = sampler.move.initial_tuning(first, 1)
-        tuning = sampler.move._calibrated(tuning, first, target.logdensity)
+        tuning = first_tuning(sampler.move, first, 1, target.logdensity)
     walkers, sound = jax.vmap(lambda x: target.walker(x, None, tuning))(positions)
     return walkers, tuning, sound
 
@@ -270,7 +270,7 @@ def _moved(
         noise = draw(
             words, move.needs(example), Span(number, 0, 1, size, 0, size), lax.optimization_barrier
         )
-        log_weight = sampler.rule._log_weight(aim, site_of(walkers))
+        log_weight = sampler.rule.log_weight(aim, site_of(walkers))
         walkers, _, report = stepped_together(move, each, walkers, log_weight, *noise)
         accepted = (report.outcome == ACCEPTED).astype(float)
         if slots := move.slots(example, 1):
@@ -289,7 +289,7 @@ def tuning_for(population: Population, regions: int, points: PyTree) -> PyTree:
     move, here = population.sampler.move, population.take(0)
     if not move.slots(here, regions):
         return None
-    population.num_evaluations += move._calibration_cost(here)
+    population.num_evaluations += setup_cost(move, here)
     sampler = replace(population.sampler, walkers=1)
     return population.refitted(_calibrated(sampler, here, population.params, regions), points)
 
@@ -297,4 +297,4 @@ def tuning_for(population: Population, regions: int, points: PyTree) -> PyTree:
 @program("regions", one_pass=True)
 def _calibrated(sampler: Sampler, position: PyTree, params: PyTree, regions: int) -> PyTree:
     move, target = sampler.move, Target(sampler, params, position)
-    return move._calibrated(move.initial_tuning(position, regions), position, target.logdensity)
+    return first_tuning(move, position, regions, target.logdensity)

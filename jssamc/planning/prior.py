@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from jssamc.planning import mixtures, normals
+from jssamc.mixtures import variational
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.normal import Normal
 from jssamc.planning.crowd import Crowd
 from jssamc.planning.model import PRIOR, Box, Scorer
 from jssamc.support import float_type
@@ -20,7 +22,7 @@ def walls(scorer: Scorer, start: np.ndarray) -> Box | None:
     def along(values: np.ndarray) -> np.ndarray:
         return _with_each(scorer, start[None], values)[0]
 
-    steps = normals.reach(scorer, start, PRIOR, _LENGTHS * np.ones(size))
+    steps = variational.reach(scorer.at(PRIOR), start, _LENGTHS * np.ones(size))
     inside = np.tile(start, (2, 1))
     outside = start + 4 * np.where(np.isinf(steps), 0, steps) * [[1], [-1]]
     walled = (along(outside) == -np.inf).all(0)
@@ -55,22 +57,20 @@ def _with_each(scorer: Scorer, points: np.ndarray, values: np.ndarray) -> np.nda
     return np.array([scorer.heights(rows, PRIOR).reshape(values.shape) for rows in changed])
 
 
-def spread(crowd: Crowd, start: np.ndarray, power: float) -> tuple[normals.Normal, float]:
+def spread(crowd: Crowd, start: np.ndarray, power: float) -> tuple[Normal, float]:
     """Grow the crowd from one point until it fills the prior; at power 0, its possible part.
 
     Returns the normal that fits it best, and its misfit.
     """
     scorer, rng, size = crowd.scorer, crowd.rng, len(start)
-    steps = normals.reach(scorer, start, power, _LENGTHS * np.ones(size))
+    steps = variational.reach(scorer.at(power), start, _LENGTHS * np.ones(size))
     if np.isinf(steps).any():
         raise _improper()
-    normal, misfit = normals.improved(
-        scorer, rng, normals.Normal(start, np.diag(steps.max(0))), power
-    )
+    normal, misfit = variational.fit(scorer.at(power), rng, Normal(start, np.diag(steps.max(0))))
     if misfit > 1 and size > _TRUSTED_SIZE and scorer.smooth:  # the start may just be far out
         top = scorer.climbed(rng, start[None], power, steps.max(0), 200)[0][0]
-        first = normals.around(scorer, top, power, steps.max(0))
-        fits = (normal, misfit), normals.improved(scorer, rng, first, power)
+        first = variational.around(scorer.at(power), top, steps.max(0))
+        fits = (normal, misfit), variational.fit(scorer.at(power), rng, first)
         normal, misfit = min(fits, key=lambda fit: fit[1])
     points, level = np.tile(start, (crowd.count, 1)), scorer.heights(start[None], power)[0]
     if misfit < 1:
@@ -86,12 +86,12 @@ def spread(crowd: Crowd, start: np.ndarray, power: float) -> tuple[normals.Norma
             trial = start + shrink * steps.max(0) * np.where(side, side * np.abs(noise), noise)
             taken = scorer.heights(trial, power) > level - 10
             points[waiting[taken]] = trial[taken]
-    first = normal if misfit < 1 else normals.rough(points)
-    crowd.place(points, mixtures.of_normals([first], np.zeros(1)), power == PRIOR)
+    first = normal if misfit < 1 else Normal.robust(points)
+    crowd.place(points, Mixture.of_normals([first], np.zeros(1)), power == PRIOR)
     if misfit < _TRUSTED_MISFIT and size > _TRUSTED_SIZE:
         return normal, misfit
     _settle(crowd, power)
-    return normals.improved(scorer, rng, normals.rough(crowd.points), power)
+    return variational.fit(scorer.at(power), rng, Normal.robust(crowd.points))
 
 
 def _settle(crowd: Crowd, power: float) -> None:

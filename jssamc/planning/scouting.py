@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jssamc.moves.crank_nicolson import crank_nicolson_step
+
 Scores = Callable[[np.ndarray], np.ndarray]
 _WIDENING, _COMMON = 1.45, 0.15
 _ACCEPTANCE, _NARROWING = 0.28, 0.6
@@ -52,9 +54,7 @@ def scout(
     paths, owners, tried, values = [x], [np.arange(count)], [], []
     late, settling = np.zeros(count), 0
     while used < most_batches and settling < _SETTLING:
-        new = np.sqrt(1 - steps**2)[:, None] * x + steps[:, None] * rng.standard_normal(
-            shape, dtype
-        )
+        new = crank_nicolson_step(x, -x, steps[:, None], rng.standard_normal(shape, dtype))
         narrower = np.maximum(spreads * np.exp(-_NARROWING * steps**2), 1)
         tried.append(narrower[:, None] * new)
         values.append(scores(tried[-1]))

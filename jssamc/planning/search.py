@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jssamc.derivatives import GRADIENT_COST
-from jssamc.planning import normals
+from jssamc.mixtures import variational
+from jssamc.mixtures.normal import Normal
 from jssamc.planning.descent import BATCH
 from jssamc.planning.model import Scorer
-from jssamc.planning.normals import Normal
 
 MOST_MODES = 32
 MATERIAL = 0.005  # the share of the mass from which every pilot should find a mode
@@ -34,7 +34,7 @@ class Search:
         self, scorer: Scorer, rng: np.random.Generator, pool: np.ndarray, pilots: int, budget: float
     ) -> None:
         self.scorer, self.rng, self.pool, self.pilots = scorer, rng, pool, pilots
-        self.budget, self.span = budget, normals.rough(pool)
+        self.budget, self.span = budget, Normal.robust(pool)
         # Starts that all agree in a coordinate say nothing of its scale.
         scale = np.diag(self.span.root)
         self.scale = np.where(scale > 1e-30, scale, np.maximum(pool.std(0), 1))
@@ -128,8 +128,8 @@ class Search:
                 and (given or self.spent + scorer.spent - before < self.budget)
             ):
                 fits -= 1
-                first = normals.around(scorer, top, 1.0, self.scale)
-                mode = self.add(top, height, *normals.improved(scorer, self.rng, first, 1.0))
+                first = variational.around(scorer.at(1.0), top, self.scale)
+                mode = self.add(top, height, *variational.fit(scorer.at(1.0), self.rng, first))
             if mode is not None:
                 mode.finders |= finders[i]
         self.weigh()
@@ -137,7 +137,7 @@ class Search:
 
     def _holder(self, top: np.ndarray, height: float) -> Mode | None:
         """A top in a mode's bulk is that mode's, unless it is a spike upon it."""
-        near = [m for m in self.modes if height < m.height + 2 and m.normal.holds(top[None])[0]]
+        near = [m for m in self.modes if height < m.height + 2 and m.normal.contains(top[None])[0]]
         return min(near, key=lambda mode: mode.normal.squares(top[None])[0], default=None)
 
     def add(self, top: np.ndarray, height: float, normal: Normal, misfit: float) -> Mode:
@@ -159,14 +159,14 @@ class Search:
         # A descent that was cut short leaves a poor fit on the flank of a mode.
         for mode in sorted(self.modes, key=lambda mode: mode.height):
             others = [m for m in self.modes if m.height > mode.height and m.misfit < mode.misfit]
-            flanked = (m for m in others if mode.normal.holds(m.top[None])[0])
+            flanked = (m for m in others if mode.normal.contains(m.top[None])[0])
             if mode.misfit > _POOR and (holder := next(flanked, None)):
                 holder.finders |= mode.finders
                 self.modes.remove(mode)
         if self.modes:
-            log_masses = normals.weighed(self.scorer, self.rng, [m.normal for m in self.modes], 1)[
-                0
-            ]
+            log_masses = variational.log_masses(
+                self.scorer.at(1), self.rng, [m.normal for m in self.modes]
+            )[0]
             for mode, log_mass in zip(self.modes, log_masses, strict=True):
                 mode.log_mass = log_mass
             self.modes = sorted(self.modes, key=lambda mode: -mode.log_mass)[:MOST_MODES]

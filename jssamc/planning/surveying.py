@@ -42,7 +42,7 @@ def surveyed(
     search = Search(scorer, population.rng, pool, PILOTS, budget)
 
     def inside() -> np.ndarray:
-        held = [mode.normal.holds(points, 5) for mode in search.modes]
+        held = [mode.normal.contains(points, 5) for mode in search.modes]
         return np.reshape(held, (len(held), len(points))).astype(bool)
 
     search.take(points[:BATCH])

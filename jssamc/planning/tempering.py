@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jssamc.planning import mixtures, normals, prior
+from jssamc.mixtures import variational
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.normal import Normal
+from jssamc.planning import prior
 from jssamc.planning.cooling import OVERLAP, next_rise, rises
 from jssamc.planning.crowd import Crowd
 from jssamc.planning.descent import BATCH
@@ -83,7 +86,7 @@ def temper(
 
 class _Cooling:
     def __init__(
-        self, crowd: Crowd, normal: normals.Normal, misfit: float, known: np.ndarray, budget: float
+        self, crowd: Crowd, normal: Normal, misfit: float, known: np.ndarray, budget: float
     ) -> None:
         self.crowd, self.scorer, self.rng, self.budget = crowd, crowd.scorer, crowd.rng, budget
         self.normal, self.misfit, self.known = normal, misfit, known
@@ -138,7 +141,7 @@ class _Cooling:
                         f"at {scorer.spent:,} draws from the prior. Give a position where it is "
                         "finite."
                     )
-                points = mixtures.draws(self.first[0].mixture, self.rng, 4 * crowd.count)
+                points = self.first[0].mixture.draws(self.rng, 4 * crowd.count)
             self.normal, self.misfit = prior.spread(crowd, points[possible][0], 0.0)
         self.first.append(crowd.rung(0.0))
         self.search.pool = np.vstack([self.search.pool, crowd.points])
@@ -150,10 +153,10 @@ class _Cooling:
         rungs = normal_ladder(self.search, self.normal, self.misfit, lowest)
         if rungs is None:
             return None
-        points = mixtures.draws(rungs[-1].mixture, self.rng, 256)
+        points = rungs[-1].mixture.draws(self.rng, 256)
         self.crowd.points = points[np.isfinite(self.scorer.heights(points))]
         # The walkers' own fit is noisy, and so shares no basis with the other rungs.
-        hottest = mixtures.of_normals([self.normal], np.zeros(1))
+        hottest = Mixture.of_normals([self.normal], np.zeros(1))
         return [*self.first[:-1], self.first[-1]._replace(mixture=hottest), *rungs]
 
     def _by_walkers(self) -> list[Rung]:
@@ -197,7 +200,7 @@ class _Cooling:
         neck = crowd.mixture
         for _ in range(4):
             crowd.fit()
-        crowd.mixture = mixtures.joined(crowd.mixture, neck, 0.3)
+        crowd.mixture = crowd.mixture.joined(neck, 0.3)
         return crowd.rung(1.0, refine=False)
 
     def _favouring_the_highest(self) -> np.ndarray:
@@ -208,7 +211,7 @@ class _Cooling:
     def _by_modes(self, fitted: Rung) -> Rung:
         """The last rung from the modes' own normals, if they fit the walkers as well."""
         crowd, search, before = self.crowd, self.search, set(self.search.modes)
-        held = [mode.normal.holds(crowd.points, 5) for mode in search.modes]
+        held = [mode.normal.contains(crowd.points, 5) for mode in search.modes]
         strays = crowd.points[~np.any([np.zeros(crowd.count, bool), *held], 0)]
         if len(strays) > crowd.count / 200:
             # The walkers may know modes that the pilots do not.
@@ -217,16 +220,16 @@ class _Cooling:
         modes = self._notable()
         if not modes:
             return fitted
-        own = mixtures.of_normals([m.normal for m in modes], np.array([m.log_mass for m in modes]))
-        fits = mixtures.log_densities(fitted.mixture, crowd.points)
+        own = Mixture.of_normals([m.normal for m in modes], np.array([m.log_mass for m in modes]))
+        fits = fitted.mixture.logpdf(crowd.points)
         # Where the modes leave walkers far out, the fitted components stay.
-        far_out = fits - mixtures.log_densities(own, crowd.points) > 4
+        far_out = fits - own.logpdf(crowd.points) > 4
         if far_out.any():
-            kept = np.unique(mixtures.owners_of(fitted.mixture, crowd.points[far_out])[0])
-            own = mixtures.joined(own, mixtures.part(fitted.mixture, kept), far_out.mean())
+            kept = np.unique(fitted.mixture.owners(crowd.points[far_out]))
+            own = own.joined(fitted.mixture.part(kept), far_out.mean())
         # The fitted one has seen these points, which flatters it by about its size (Akaike).
         flattery = len(fitted.mixture.means) * (self.scorer.size + 2) ** 2 / (2 * crowd.count)
-        loss = np.mean(fits - mixtures.log_densities(own, crowd.points))
+        loss = np.mean(fits - own.logpdf(crowd.points))
         if loss < min(flattery, 1) and far_out.mean() < 0.1:
             crowd.mixture = own
         else:
@@ -247,20 +250,22 @@ class _Cooling:
         if not modes:
             return lambda log_total: None
         shapes = [self.normal.towards(mode.normal, power) for mode in modes]
-        log_masses, points, heights = normals.weighed(self.scorer, self.rng, shapes, power)
-        own = [m + s.log_density(x) for m, s, x in zip(log_masses, shapes, points, strict=True)]
+        log_masses, points, heights = variational.log_masses(
+            self.scorer.at(power), self.rng, shapes
+        )
+        own = [m + s.logpdf(x) for m, s, x in zip(log_masses, shapes, points, strict=True)]
         heights = np.where(np.isfinite(heights), np.minimum(heights, own), own)
 
         def offer(log_total: float) -> None:
             walkers = crowd.count * np.exp(np.minimum(log_masses - log_total, 0))
             self.hidden.update(modes[i] for i in np.flatnonzero(walkers < 4))
-            fits = mixtures.log_densities(crowd.mixture, points.reshape(-1, self.scorer.size))
+            fits = crowd.mixture.logpdf(points.reshape(-1, self.scorer.size))
             gaps = np.median(heights - fits.reshape(heights.shape), 1)
             matters = log_masses > log_total + np.log(_NEGLIGIBLE)
             if len(added := np.flatnonzero(matters & (gaps > log_total + _UNCOVERED))):
                 log_added = np.logaddexp.reduce(log_masses[added])
                 share = np.exp(log_added - np.logaddexp(log_added, log_total))
-                new = mixtures.of_normals([shapes[i] for i in added], log_masses[added])
-                crowd.mixture = mixtures.joined(crowd.mixture, new, share)
+                new = Mixture.of_normals([shapes[i] for i in added], log_masses[added])
+                crowd.mixture = crowd.mixture.joined(new, share)
 
         return offer

@@ -1,14 +1,14 @@
 """The weight update of `adaptive`: a planned descent of the gain, then 1 / t and flow counts."""
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.core.rule import Block, Rule, Scene, Site, Step
-from jssamc.core.state import Clock, Ledger
+from jssamc.core.rule import Block, Scheme, Shared, Site, Step
+from jssamc.core.state import Clock, Counts
 from jssamc.core.sums import Sum
 from jssamc.partitions import Partition
 from jssamc.rules import warmup
@@ -35,12 +35,12 @@ class AdaptiveWeights(NamedTuple):
 
 
 @record
-class AdaptiveRule(Rule):
+class AdaptiveRule(Scheme):
     desired: Any  # None for half uniform, half the target's own probabilities
     warmup: int | None = static()
     guess: Any = None  # at the regions' log probabilities
 
-    _exact_when_uneven: ClassVar[bool] = True
+    exact_when_uneven = True
 
     def warmup_steps(self, num_steps: int) -> float:
         return WARMUP_SHARE * num_steps if self.warmup is None else self.warmup
@@ -53,31 +53,31 @@ class AdaptiveRule(Rule):
         theta = zeros if self.guess is None else zeros.shifted(self.guess - jnp.log(desired))
         return AdaptiveWeights(theta, desired, known, zeros.low, scouting, zeros, flows)
 
-    def _restart(self, weights: AdaptiveWeights) -> AdaptiveWeights:
+    def restart(self, weights: AdaptiveWeights) -> AdaptiveWeights:
         fresh = self.start(len(weights.known))
         desired = weights.desired if self.desired is None else fresh.desired
         theta = weights.theta.plus(jnp.log(weights.desired / desired))
         return fresh._replace(theta=theta, desired=desired, known=weights.known)
 
-    def _log_weight(self, weights: AdaptiveWeights, site: Site) -> tuple[Array, ...]:
+    def log_weight(self, weights: AdaptiveWeights, site: Site) -> tuple[Array, ...]:
         return tuple(look_up(part, site.region) for part in weights.theta)
 
-    def _note(self, weights: AdaptiveWeights, step: Step, partition: Partition) -> Note:
+    def note(self, weights: AdaptiveWeights, step: Step, partition: Partition) -> Note:
         return Note.of(step)
 
     def update(self, weights: AdaptiveWeights, block: Block, clock: Clock) -> AdaptiveWeights:
         added = look_up(weights.increments, block.regions)
         return weights._replace(theta=weights.theta.plus_at(block.regions, added))
 
-    def _update_all(self, weights: AdaptiveWeights, block: Block, scene: Scene) -> AdaptiveWeights:
-        notes, band, backend = block.notes, band_for(scene.partition.num_regions), scene.backend
+    def update_all(self, weights: AdaptiveWeights, block: Block, shared: Shared) -> AdaptiveWeights:
+        notes, band, backend = block.notes, band_for(shared.partition.num_regions), shared.backend
 
         def steer(theta: Sum, increments: Array, regions: Array) -> Sum:
             own = weights._replace(theta=theta, increments=increments)
-            return self.update(own, Block(regions, None), scene.clock).theta
+            return self.update(own, Block(regions, None), shared.clock).theta
 
         def scout(old: warmup.Scouting) -> warmup.Scouting:
-            return scene.each(warmup.Scouting.tallied, old, notes)
+            return shared.each(warmup.Scouting.tallied, old, notes)
 
         def count(flows: Sum, notes: Note) -> Sum:
             # Any acceptance rule balances; Barker's has the least variance (Bennett 1976).
@@ -86,19 +86,19 @@ class AdaptiveRule(Rule):
             column = band + jnp.where(jnp.abs(notes.offset) <= band, notes.offset, 0)
             return Sum(flows.high, backend.add_at(flows.low, (notes.origin, column), flow))
 
-        warming = scene.clock.warming
+        warming = shared.clock.warming
         return weights._replace(
-            theta=scene.each(steer, weights.theta, weights.increments, block.regions),
+            theta=shared.each(steer, weights.theta, weights.increments, block.regions),
             scouting=backend.when(warming, scout, weights.scouting),
-            flows=backend.when(~warming, lambda old: scene.each(count, old, notes), weights.flows),
+            flows=backend.when(~warming, lambda old: shared.each(count, old, notes), weights.flows),
         )
 
-    def _revise_all(
-        self, weights: AdaptiveWeights, ledger: Ledger, scene: Scene
+    def revise_all(
+        self, weights: AdaptiveWeights, ledger: Counts, shared: Shared
     ) -> AdaptiveWeights:
-        clock = scene.clock
+        clock = shared.clock
 
-        def learn(weights: AdaptiveWeights, ledger: Ledger) -> AdaptiveWeights:
+        def learn(weights: AdaptiveWeights, ledger: Counts) -> AdaptiveWeights:
             desired, known = weights.desired, weights.known | (ledger.visits.high > 0)
             scouting, drop = warmup.flooding(weights.scouting, weights.theta.low, ledger, clock)
             change = -drop
@@ -112,16 +112,16 @@ class AdaptiveRule(Rule):
             )
 
         learning = clock.round <= clock.plan.warmup_rounds
-        weights = when(learning, lambda old: scene.each(learn, old, ledger), weights)
+        weights = when(learning, lambda old: shared.each(learn, old, ledger), weights)
         sinking = learning | (clock.round % _ROUNDS_PER_HOLD == 0)
         hold = partial(self._hold_unknown, clock=clock)
-        weights = when(sinking, lambda old: scene.each(hold, old, ledger), weights)
+        weights = when(sinking, lambda old: shared.each(hold, old, ledger), weights)
         # A large table is carried less often, to spread its cost.
         size = weights.flows.low[..., 0].size // (4 * clock.round_blocks * clock.block_steps)
         due = clock.round % min(max(4 * size, 1), 32) == 0
         return weights._replace(flows=when(due, Sum.carried, weights.flows))
 
-    def _pace(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> tuple[Array, ...]:
+    def _pace(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> tuple[Array, ...]:
         """The regions known, their number, their desired visits, and the gain."""
         known = weights.known | (ledger.visits.high > 0)
         desired = weights.desired / jnp.where(known.any(), jnp.sum(weights.desired, where=known), 1)
@@ -129,7 +129,7 @@ class AdaptiveRule(Rule):
         return known, jnp.maximum(jnp.sum(known), 1), desired, gain
 
     def _hold_unknown(
-        self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock
+        self, weights: AdaptiveWeights, ledger: Counts, clock: Clock
     ) -> AdaptiveWeights:
         """Unknown regions sink as the rest rise.
 
@@ -143,7 +143,7 @@ class AdaptiveRule(Rule):
         held = Sum(jnp.clip(theta.value, guess - depth, guess), jnp.zeros_like(guess))
         return weights._replace(theta=select(~known & known.any(), held, theta))
 
-    def _settle(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> AdaptiveWeights:
+    def settle(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> AdaptiveWeights:
         theta, (known, count, desired, gain) = weights.theta, self._pace(weights, ledger, clock)
         late = clock.round > clock.plan.warmup_rounds
         settled = theta.shifted(-jnp.max(theta.value)).carried()
@@ -159,13 +159,13 @@ class AdaptiveRule(Rule):
     def log_weights(self, weights: AdaptiveWeights) -> Array:
         return weights.theta.value
 
-    def _drift(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> Array:
+    def drift(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> Array:
         return weights.theta.low - weights.late_total.value / clock.late_rounds
 
     def desired_visits(self, weights: AdaptiveWeights) -> Array:
         return weights.desired
 
-    def _log_masses(self, weights: AdaptiveWeights, ledger: Ledger, clock: Clock) -> Array:
+    def log_masses(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> Array:
         visits = ledger.visits.since(ledger.early_visits)
         shift = weights.late_total.value / clock.late_rounds
         by_visits = weights.theta.high + shift + jnp.log(jnp.maximum(visits, 0.5))
@@ -175,7 +175,3 @@ class AdaptiveRule(Rule):
         by_flows = by_visits + jnp.where(sound, jnp.log(factors), 0)
         by_weights = weights.theta.value + jnp.log(weights.desired)
         return jnp.where(clock.steps > clock.warmup_steps, by_flows, by_weights)
-
-    def _is_valid(self) -> Any:
-        valid = True if self.guess is None else jnp.all(jnp.isfinite(self.guess))
-        return valid if self.desired is None else valid & jnp.all(self.desired > 0)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.core.rule import Block, Rule, Scene, Site, Step
-from jssamc.core.state import Clock, Ledger
+from jssamc.core.rule import Block, Scheme, Shared, Site, Step
+from jssamc.core.state import Clock, Counts
 from jssamc.core.sums import Sum
+from jssamc.gains import Bandwidth, PaperGain
 from jssamc.partitions import Partition, Reordered
-from jssamc.rules.gains import Bandwidth, PaperGain
 from jssamc.smoothers.kernel import KernelSmoother, smoothed_visits
 from jssamc.support import PyTree, add_at, look_up, record, when
 
@@ -58,7 +58,7 @@ class Smoothing:
 
 
 @record
-class PaperRule(Rule):
+class PaperRule(Scheme):
     gain: Callable[[Any], Array]
     desired: Any  # None if uniform, when -gain * pi moves every weight alike
     smoothing: Smoothing | None
@@ -70,33 +70,34 @@ class PaperRule(Rule):
             theta = zeros.shifted(self.guess - jnp.log(1 if self.desired is None else self.desired))
         return PaperWeights(theta, jnp.zeros(()), zeros, Sum.zeros())
 
-    def _restart(self, weights: PaperWeights) -> PaperWeights:
+    def restart(self, weights: PaperWeights) -> PaperWeights:
         return self.start(len(weights.theta.high))._replace(theta=self._paid(weights))
 
-    def _log_weight(self, weights: PaperWeights, site: Site) -> tuple[Array, ...]:
+    def log_weight(self, weights: PaperWeights, site: Site) -> tuple[Array, ...]:
         high, low = (look_up(part, site.region) for part in weights.theta)
         if self.desired is not None:
             low -= weights.owed * look_up(self.desired, site.region)
         return high, low
 
-    def _note(self, weights: PaperWeights, step: Step, partition: Partition) -> PyTree:
+    def note(self, weights: PaperWeights, step: Step, partition: Partition) -> PyTree:
         if self.smoothing is None:
             return None
         walker = step.walker
         return [
-            x.astype(float) for x in partition._coordinates(walker.logdensity, walker.statistic)
+            x.astype(float)
+            for x in partition.lambda_coordinates(walker.logdensity, walker.statistic)
         ]
 
-    def _update_all(self, weights: PaperWeights, block: Block, scene: Scene) -> PaperWeights:
+    def update_all(self, weights: PaperWeights, block: Block, shared: Shared) -> PaperWeights:
         if self.smoothing is not None:
-            weights = self._smooth(self.smoothing, weights, block, scene)
-        return super()._update_all(weights, block, scene)
+            weights = self._smooth(self.smoothing, weights, block, shared)
+        return super().update_all(weights, block, shared)
 
     def _smooth(
-        self, smoothing: Smoothing, weights: PaperWeights, block: Block, scene: Scene
+        self, smoothing: Smoothing, weights: PaperWeights, block: Block, shared: Shared
     ) -> PaperWeights:
         """(7): adds what smoothing changes in the frequencies. `update` adds the raw ones."""
-        clock, partition = scene.clock, scene.partition
+        clock, partition = shared.clock, shared.partition
         # In iteration t, (9) uses gain t and (10) gain t + 1.
         gain_before, gain = self.gain(clock.blocks), self.gain(clock.blocks + 1)
 
@@ -110,7 +111,7 @@ class PaperRule(Rule):
             return weights._replace(theta=theta, smoothed=weights.smoothed.plus(applies))
 
         widest = smoothing.cells(smoothing.bandwidth.ceiling(gain_before), partition)
-        return when(smoothing.reaches(widest), lambda old: scene.each(smooth, old, block), weights)
+        return when(smoothing.reaches(widest), lambda old: shared.each(smooth, old, block), weights)
 
     def update(self, weights: PaperWeights, block: Block, clock: Clock) -> PaperWeights:
         """(10), with the raw frequencies (18)."""
@@ -124,7 +125,7 @@ class PaperRule(Rule):
             theta = theta.plus(-weights.owed * self.desired)
         return theta.shifted(-jnp.max(theta.value)).carried()  # the paper's recentring by c*
 
-    def _settle(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> PaperWeights:
+    def settle(self, weights: PaperWeights, ledger: Counts, clock: Clock) -> PaperWeights:
         theta, late = self._paid(weights), clock.round > clock.plan.warmup_rounds
         total = weights.late_total.plus(jnp.where(late, theta.high, 0)).carried()
         return PaperWeights(theta, jnp.zeros(()), total, weights.smoothed.carried())
@@ -132,19 +133,17 @@ class PaperRule(Rule):
     def log_weights(self, weights: PaperWeights) -> Array:
         return self._paid(weights).value
 
-    def _drift(self, weights: PaperWeights, ledger: Ledger, clock: Clock) -> Array:
+    def drift(self, weights: PaperWeights, ledger: Counts, clock: Clock) -> Array:
         return self.log_weights(weights) - weights.late_total.value / clock.late_rounds
 
-    def _desired(self, weights: PaperWeights, ledger: Ledger) -> Array:
+    def target_visits(self, weights: PaperWeights, ledger: Counts) -> Array:
         seen = ledger.visits.value > 0
         desired = 1 / len(seen) if self.desired is None else self.desired
         nu = jnp.sum(jnp.where(seen, 0, desired)) / jnp.sum(seen)
         return jnp.where(seen, desired + nu, 0)
 
-    def _smoothed_blocks(self, weights: PaperWeights) -> Array:
+    def smoothed_blocks(self, weights: PaperWeights) -> Array:
         return weights.smoothed.value
 
-    def _is_valid(self) -> Any:
-        valid = self.gain.t0 >= 1 if isinstance(self.gain, PaperGain) else True
-        valid &= self.guess is None or jnp.all(jnp.isfinite(self.guess))
-        return valid if self.desired is None else valid & jnp.all(self.desired > 0)
+    def is_valid(self) -> Any:
+        return super().is_valid() & (not isinstance(self.gain, PaperGain) or self.gain.t0 >= 1)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jssamc.core.rule import Block, Scene, Step, Unweighted
-from jssamc.core.state import Clock, Ledger
+from jssamc.core.rule import Block, Shared, Step, Unweighted
+from jssamc.core.state import Clock, Counts
 from jssamc.core.sums import Sum
 from jssamc.partitions import Partition
 from jssamc.positions import describe
@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # optax is slow to import, and whoever has an optimiser has p
     import optax
 
 
-class FieldWeights(NamedTuple):
+class RootState(NamedTuple):
     theta: PyTree
     optimizer: "optax.OptState"
     late_totals: list[Sum]  # each leaf of theta, summed over the blocks since the warm-up
@@ -25,33 +25,33 @@ class FieldWeights(NamedTuple):
 
 
 @record
-class FieldRule(Unweighted):
-    theta: PyTree  # where it starts
+class RobbinsMonro(Unweighted):
+    first: PyTree  # theta at the start
     update_fn: Callable[..., PyTree] = static()
     optimizer: "optax.GradientTransformation" = static()
 
     def warmup_steps(self, num_steps: int) -> float:
         return num_steps / 2
 
-    def start(self, num_regions: int) -> FieldWeights:
-        totals = [Sum.zeros(*leaf.shape) for leaf in jax.tree.leaves(self.theta)]
-        return FieldWeights(self.theta, self.optimizer.init(self.theta), totals, totals)
+    def start(self, num_regions: int) -> RootState:
+        totals = [Sum.zeros(*leaf.shape) for leaf in jax.tree.leaves(self.first)]
+        return RootState(self.first, self.optimizer.init(self.first), totals, totals)
 
-    def _arguments(self, weights: FieldWeights) -> tuple[Any, ...]:
+    def arguments(self, weights: RootState) -> tuple[Any, ...]:
         return (weights.theta,)
 
-    def _note(self, weights: FieldWeights, step: Step, partition: Partition) -> PyTree:
+    def note(self, weights: RootState, step: Step, partition: Partition) -> PyTree:
         return step.walker.position
 
-    def _update_all(self, weights: FieldWeights, block: Block, scene: Scene) -> FieldWeights:
-        clock = scene.clock
+    def update_all(self, weights: RootState, block: Block, shared: Shared) -> RootState:
+        clock = shared.clock
 
         def totalled(totals: list[Sum], tree: PyTree) -> list[Sum]:
             pairs = zip(totals, jax.tree.leaves(tree), strict=True)
             return [total.plus(jnp.where(clock.warming, 0, leaf)) for total, leaf in pairs]
 
-        def one_chain(weights: FieldWeights, samples: PyTree) -> FieldWeights:
-            field = self.update_fn(samples, weights.theta, *scene.args)
+        def one_chain(weights: RootState, samples: PyTree) -> RootState:
+            field = self.update_fn(samples, weights.theta, *shared.args)
             if jax.tree.map(jnp.shape, field) != jax.tree.map(jnp.shape, weights.theta):
                 raise ValueError(
                     f"update_fn must return the shape of theta, {describe(weights.theta)}, but "
@@ -69,11 +69,11 @@ class FieldRule(Unweighted):
                 ) from error
             theta = jax.tree.map(lambda x, u: (x + u).astype(x.dtype), weights.theta, updates)
             late = totalled(weights.late_totals, theta), totalled(weights.field_totals, field)
-            return FieldWeights(theta, optimizer, *late)
+            return RootState(theta, optimizer, *late)
 
-        return scene.each(one_chain, weights, block.notes)
+        return shared.each(one_chain, weights, block.notes)
 
-    def _settle(self, weights: FieldWeights, ledger: Ledger, clock: Clock) -> FieldWeights:
+    def settle(self, weights: RootState, ledger: Counts, clock: Clock) -> RootState:
         return weights._replace(
             late_totals=[total.carried() for total in weights.late_totals],
             field_totals=[total.carried() for total in weights.field_totals],

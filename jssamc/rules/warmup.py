@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.core.rule import Step
-from jssamc.core.state import Clock, Ledger
+from jssamc.core.state import Clock, Counts
 from jssamc.support import add_at, look_up, nearest, select
 
 _FIRST_INCREMENT = 0.25  # what a visit adds to its log weight
@@ -82,7 +82,7 @@ def extrapolated(log_masses: Array, known: Array) -> Array:
 
 
 def flooding(
-    scouting: Scouting, risen: Array, ledger: Ledger, clock: Clock
+    scouting: Scouting, risen: Array, ledger: Counts, clock: Clock
 ) -> tuple[Scouting, Array]:
     """The evidence to keep, and how far to lower the regions that stay out of reach.
 

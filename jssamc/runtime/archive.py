@@ -15,7 +15,7 @@ import numpy as np
 
 from jssamc.runtime.migrations import MIGRATIONS
 
-VERSION = 2
+VERSION = 3
 PathLike = str | os.PathLike[str]
 _HEADER = "header"
 _HOW_TO_OPEN = {

@@ -3,15 +3,16 @@
 import time
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
+from jssamc.core import identity
 from jssamc.core.layout import Layout
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State
-from jssamc.runtime import archive, identity, trees
+from jssamc.moves.default import Form
+from jssamc.runtime import archive, trees
 from jssamc.runtime.host import from_numpy, to_numpy
 from jssamc.support import PyTree
 
@@ -36,6 +37,7 @@ class Stored:
         self.header, self.arrays = archive.read(path, _KIND)
         with archive.refusing_damage(path, _KIND):
             self.layout = Layout(**self.header["layout"])
+            self.form = self.header["form"] and Form(*self.header["form"])
             self.plan = trees.Decoder(self.arrays, None).decoded(self.header["plan"])
 
 
@@ -69,7 +71,8 @@ class Checkpoint:
                 for name, leaf in fresh.items()
             ):  # the call goes on from the very result that the file holds, so nothing is lost
                 return self._fresh
-            self._check_settings(header)
+            if difference := identity.first_difference(header["settings"], self._settings):
+                raise self._foreign(difference)
             state, plans = self._restored(fresh, arrays), tuple(map(int, header["plans"]))
             place = Place(state, int(header["steps"]), plans, int(header["spent"]))
             if place.steps < 0 or min(place.plans) < 1:
@@ -98,6 +101,7 @@ class Checkpoint:
             "settings": self._settings | {"sampler.walkers": str(layout.walkers)},
             "captured": self._captured,
             "layout": asdict(layout),
+            "form": place.state.form,
             "plan": self._plan,
             "steps": place.steps,
             "plans": place.plans,
@@ -109,13 +113,6 @@ class Checkpoint:
         # By default a twentieth of the work is at risk, and at most a twentieth goes on writing.
         gap = max(min((now - self._opened) / 20, _LONGEST_GAP), 20 * (now - began), _SHORTEST_GAP)
         self._due = now + (gap if self._every is None else self._every)
-
-    def _check_settings(self, header: dict[str, Any]) -> None:
-        for name in self._settings | header["settings"]:
-            # An option that an earlier version did not have was not set.
-            there, here = (x.get(name, "None") for x in (header["settings"], self._settings))
-            if there != here:
-                raise self._foreign(f"{name} is {there} there, and {here} here")
 
     def _restored(self, fresh: dict[str, np.ndarray], arrays: dict[str, np.ndarray]) -> State:
         for name in fresh.keys() | {name for name in arrays if name.startswith("state")}:

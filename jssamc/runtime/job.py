@@ -8,7 +8,6 @@ import jax
 from jax import Array
 
 from jssamc.chains import DEFAULT_CHAINS, Engine, PerChain, begin, count_and_example, for_start
-from jssamc.core import suiting
 from jssamc.core.layout import Layout, one_position
 from jssamc.core.sampler import AUTO, Sampler
 from jssamc.core.state import State, num_chains_in
@@ -57,8 +56,7 @@ class Job:
         if stored is None:
             self.sampler = for_start(self.sampler, self.start, self.params)
         else:
-            example = count_and_example(self.start, self.num_chains)[1]
-            self.sampler = suiting.as_stored(self.sampler, example, stored.arrays)
+            self.sampler = self.sampler.with_form(stored.form)
         if layout and self.sampler.walkers not in (AUTO, layout.walkers):
             layout = None
         spent = 0 if self.plan is None or goes_on else self.plan.num_evaluations
@@ -68,7 +66,7 @@ class Job:
             cost = cost_of(self.sampler, example, count, Layout(1, cap))
             cap = min(cap, max(cost.after(spent).steps_within(goal.max_evaluations), 1))
         plans = goal.plans(cap, not goes_on)
-        place = self.fresh(plans if self.sampler.rule._may_start_over else plans[:1], spent, layout)
+        place = self.fresh(plans if self.sampler.rule.may_start_over else plans[:1], spent, layout)
         require_values(place.state)
         if goal.tolerance is not None and num_chains_in(place.state) < 2:
             raise ValueError("tolerance needs error bars, and one chain gives none. Run 4 or more.")

@@ -12,11 +12,12 @@ import jax
 from jax import Array
 
 from jssamc.chains import checked_sampler, engine_for
+from jssamc.core import identity
 from jssamc.core.sampler import Sampler
 from jssamc.estimates.assemble import noted
 from jssamc.estimates.result import Result
 from jssamc.planning import automatic
-from jssamc.runtime import archive, identity, stopping
+from jssamc.runtime import archive, stopping
 from jssamc.runtime.checkpoint import Checkpoint, Stored
 from jssamc.runtime.devices import Team, chosen_devices, workers_for
 from jssamc.runtime.driver import Driver

@@ -1,6 +1,8 @@
 """From each older format version to the next. Files on disk are never changed by being read."""
 
 import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,28 +10,34 @@ import numpy as np
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 _NO_SIGNATURE = np.zeros((), np.uint32)
+# Classes of version 2, and what they are called since.
+_RENAMED = {
+    "Dilation": "AffineStep",
+    "GentleRule": "CappedGainRule",
+    "Glide": "Langevin",
+    "Gliding": "Learned",
+    "Guided": "Jumps",
+    "Ledger": "Counts",
+    "NoRule": "Unweighted",
+    "SubspaceJumps": "Jumps",
+}
+# Those that are gone. They open as plain named tuples with the same fields.
+_RETIRED = {"Guide"}
 
 
 def _result_from_1(header: Header, arrays: Arrays) -> None:
     """Version 1 named classes by their modules, and a state had no signature."""
 
-    def update(entry: Any) -> None:
-        if isinstance(entry, dict) and entry.get("class", "").startswith("jssamc."):
+    for entry in _records(header["tree"]):
+        if entry["class"].startswith("jssamc."):
             module, _, name = entry["class"].partition(":")
             entry["class"] = stored_name(module, "Timetable" if name == "Plan" else name)
-        if isinstance(entry, dict) and entry.get("class") == "jssamc:State":
-            arrays["signature"] = _NO_SIGNATURE
-            entry["fields"]["signature"] = {"array": "signature", "on_device": True}
-        if isinstance(entry, dict | list):
-            for child in entry.values() if isinstance(entry, dict) else entry:
-                update(child)
-
-    update(header["tree"])
+        if entry["class"] == "jssamc:State":
+            entry["fields"]["signature"] = _array(arrays, "signature", _NO_SIGNATURE)
     fields = header["tree"].get("fields", {})
     if "visits" in fields:  # only the steps were counted then
         cost = {"fixed": 0, "per_step": len(arrays["result.visits"]), "per_round": 0}
-        cost = {"class": "jssamc:Cost", "fields": cost | {"round_steps": 1}, "tuple": True}  # type: ignore[dict-item]
-        fields["_cost"] = cost
+        fields["_cost"] = _named_tuple("Cost", cost | {"round_steps": 1})
 
 
 def _checkpoint_from_1(header: Header, arrays: Arrays) -> None:
@@ -51,7 +59,118 @@ def _checkpoint_from_1(header: Header, arrays: Arrays) -> None:
     arrays["state.signature"] = _NO_SIGNATURE
 
 
-MIGRATIONS = {("result", 1): _result_from_1, ("checkpoint", 1): _checkpoint_from_1}
+def _result_from_2(header: Header, arrays: Arrays) -> None:
+    _tree_from_2(header["tree"], arrays)
+
+
+def _tree_from_2(tree: Any, arrays: Arrays) -> None:
+    """Version 2 had a mixture and a Langevin wrapper of the default move's own, and no form."""
+    for entry in _records(tree):
+        module, _, name = entry["class"].partition(":")
+        fields = entry.get("fields", {})
+        if module != "jssamc":
+            continue
+        if name == "ScaleMixture":
+            name, own = "Mixture", fields["cumulative"]["array"].removesuffix("cumulative")
+            roots = {x: fields.pop(x) for x in ("roots", "inverse_roots")}
+            weights = _array(arrays, f"{own}weights", _weights(arrays, own))
+            fields |= {"shapes": _named_tuple("Dense", roots), "weights": weights}
+        elif name == "Tuning":
+            fields["affine"] = fields.pop("dilation", None)
+        elif name == "GlidingTuning":
+            name, entry["tuple"] = "Tuning", False
+            entry["fields"] = fields["steps"]["fields"] | {"langevin": fields["glide"]}
+        elif name == "State" and (form := _form(arrays, "result.state.chains.tuning")):
+            fields["form"], chains = _named_tuple("Form", form), fields["chains"]["fields"]
+            if chains["tuning"]["class"] == "jssamc:Tuning" and not form["langevin"]:
+                walkers = chains["walkers"]["fields"]
+                walkers["memo"] = {"class": "tuple", "items": [walkers["memo"], None]}
+        entry["class"] = f"jssamc:{_RENAMED.get(name, name)}"
+        if name in _RETIRED:
+            entry |= {"class": f"retired:{name}", "tuple": True}
+
+
+def _checkpoint_from_2(header: Header, arrays: Arrays) -> None:
+    """The same changes, in the paths of the state's leaves and in the names of the settings."""
+    _tree_from_2(header["plan"], arrays)
+    form, settings = _form(arrays, "state.chains.tuning"), header["settings"]
+    header["form"] = form and list(form.values())
+    for marker in [x for x in arrays if re.fullmatch(r"state.chains.tuning.*\.jump_acceptance", x)]:
+        own = marker.removesuffix("jump_acceptance").removesuffix("steps.")
+        for name in [x for x in arrays if x.startswith(own)]:
+            rest = name.removeprefix(own).removeprefix("steps.").replace("glide", "langevin")
+            rest = re.sub(r"\w*roots", r"shapes.\g<0>", rest.replace("dilation", "affine"))
+            arrays[own + rest] = arrays.pop(name)
+        if f"{own}mixture.means" in arrays:
+            arrays[f"{own}mixture.weights"] = _weights(arrays, f"{own}mixture.")
+    if form and "state.chains.walkers.memo" in arrays:
+        arrays["state.chains.walkers.memo[0]"] = arrays.pop("state.chains.walkers.memo")
+
+    uncompared = ["sampler.tuning"]
+    for name, value in settings.items():
+        if name.startswith(("sampler.move", "sampler.rule")):
+            settings[name] = _RENAMED.get(value, value)
+            uncompared += [f"{name}."] * (settings[name] in ("Learned", "Jumps"))
+    kept = {name: x for name, x in settings.items() if not name.startswith(tuple(uncompared))}
+    if kept.get("sampler.rule") == "FixedRule":
+        kept["sampler.rule.fixed"] = kept.pop("sampler.rule.theta")
+    # If the start was an earlier run's state, its hash was of the old paths.
+    rounds, block, warm = (arrays[f"state.clock.{x}"] for x in ("round", "block", "plan.warm"))
+    blocks = int(rounds) * header["layout"]["round_blocks"] + int(block)
+    steps = blocks * int(kept["sampler.kappa"]) * header["layout"]["walkers"]
+    header["settings"] = kept | (
+        {"the start": None} if form and (warm or steps != header["steps"]) else {}
+    )
+
+
+def _form(arrays: Arrays, tuning: str) -> dict[str, Any] | None:
+    """The fields of the default move's `Form`, from the leaves under the path `tuning`."""
+
+    def leaf(ending: str) -> np.ndarray | None:
+        return next(
+            (arrays[x] for x in arrays if x.startswith(tuning) and x.endswith(ending)), None
+        )
+
+    means, langevin = leaf(".mixture.means"), leaf(".glide.scales") is not None
+    form = {
+        "components": 0 if means is None else len(means),
+        "langevin": langevin,
+        "gradients": langevin and leaf(".glide.centre") is None,
+        "affine": leaf(".dilation.share") is not None,
+    }
+    return None if leaf(".jump_acceptance") is None else form
+
+
+def _weights(arrays: Arrays, mixture: str) -> np.ndarray:
+    cumulative = arrays[f"{mixture}cumulative"]
+    weights = np.diff(cumulative, axis=0, prepend=0).astype(cumulative.dtype)
+    return weights.reshape(arrays[f"{mixture}log_heights"].shape)
+
+
+def _records(entry: Any) -> Iterator[dict[str, Any]]:
+    """Every object in a stored tree, each after those within it."""
+    if isinstance(entry, dict | list):
+        for child in list(entry.values() if isinstance(entry, dict) else entry):
+            yield from _records(child)
+    if isinstance(entry, dict) and isinstance(entry.get("class"), str):
+        yield entry
+
+
+def _named_tuple(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    return {"class": f"jssamc:{name}", "fields": fields, "tuple": True}
+
+
+def _array(arrays: Arrays, name: str, value: np.ndarray) -> dict[str, Any]:
+    arrays[name] = value
+    return {"array": name, "on_device": True}
+
+
+MIGRATIONS = {
+    ("result", 1): _result_from_1,
+    ("checkpoint", 1): _checkpoint_from_1,
+    ("result", 2): _result_from_2,
+    ("checkpoint", 2): _checkpoint_from_2,
+}
 
 
 def stored_name(module: str, name: str) -> str:

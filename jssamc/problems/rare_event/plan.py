@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array
 
 import jssamc
-from jssamc.moves.crank_nicolson import SubspaceJumps
-from jssamc.planning import jumps as importance
+from jssamc.mixtures import subspace
+from jssamc.moves.jumps import Jumps
+from jssamc.planning import importance
 from jssamc.planning.climbing import Stage, ascent
 from jssamc.planning.levels import Survival, padded
 from jssamc.planning.plan import Plan, Recorded
@@ -133,7 +134,7 @@ def plan_event(
         gradients = replace(batches, fn=gradient_fn, cost=3)(np.r_[scaled.ends, some])
     calls = int(np.clip(most / 40, 8, 2**24 // (batch * size) + 8))
     rounds = int(np.clip(_FITTING_SHARE * most // calls, importance.FEWEST_ROUNDS, 7))
-    fit = importance.fitted(
+    fit = importance.fit(
         rng, scores, goal, (points, values), scaled, gradients, batch, calls, rounds
     )
 
@@ -153,7 +154,7 @@ def plan_event(
     # Among many failure modes, some are likely to have been found by neither search.
     complete = min(covered) > _COVERED and fit.ways <= max(4, batch // 8)
     share = _JUMP_SHARES[0 if complete else 1 if max(covered) > _USELESS else 2]
-    moves = [jssamc.crank_nicolson(_steps(stages, edges)), SubspaceJumps(fit.mixture.padded())]
+    moves = [jssamc.crank_nicolson(_steps(stages, edges)), Jumps(subspace.padded(fit.mixture))]
     rule = PlannedRule(as_floats(desired / desired.sum()), None, as_floats(log_weights))
     partition, move = jssamc.by_statistic(score, edges), jssamc.mix(moves, [1 - share, share])
     hidden = _hidden(scores, scaled.ends, lost, inside) if found else 0.0
@@ -165,7 +166,7 @@ def plan_event(
         sampler=jssamc.custom(standard_normal, partition, move, rule, kappa=_KAPPA),
         params=setting,
         recorded=Recorded(num_draws=_DRAWS),
-        directions=fit.mixture.directions,
+        directions=fit.mixture.shapes.directions,
         reached=reached,
         log_p=sample.log_tails(np.array([goal]))[0] if reached and trusted else math.nan,
         log_p_error=max(effective, 1) ** -0.5,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jssamc
-from jssamc.planning.directions import separate
+from jssamc.mixtures.directions import separate
 from jssamc.target.batches import Batches
 
 from . import sensitivity

@@ -11,7 +11,7 @@ from experiments import deceptive
 from jssamc.core.layout import Layout
 from jssamc.estimates.cost import cost_of
 from jssamc.moves import affine
-from jssamc.moves.default import Learned
+from jssamc.moves.default import Form, Learned
 
 DRAWS, EDGES = 2000, jssamc.by_energy([1.0])
 
@@ -24,7 +24,7 @@ def hierarchy(x):
 def fitted(fn, points):
     points = jnp.asarray(points, float)
     fit = jax.jit(lambda last, x: affine.fit(last, x, jax.vmap(fn)(x), fn))
-    return fit(fit(affine.unused(points.shape[1]), points), points)
+    return fit(fit(affine.AffineStep.unused(points.shape[1]), points), points)
 
 
 @pytest.mark.parametrize("size", [6, 16])
@@ -62,7 +62,10 @@ def test_the_centred_eight_schools_are_right_and_converge():
 
 def test_a_budget_pays_for_the_fits_only_if_it_leaves_room_for_one():
     cost = cost_of(
-        jssamc.adaptive(hierarchy, EDGES, Learned(dilates=True)), np.ones(4), 16, Layout(1, 8)
+        jssamc.adaptive(hierarchy, EDGES, Learned(Form(8, False, False, True))),
+        np.ones(4),
+        16,
+        Layout(1, 8),
     )
     assert cost.fits > 50_000 and cost.steps_within(50_000) > 2500
     for budget in np.geomspace(2e4, 1e6, 50):
@@ -77,4 +80,4 @@ def test_it_is_left_out_where_there_is_no_gradient():
     for fn, dilates in ((hierarchy, True), (looped, False)):
         sampler = jssamc.adaptive(fn, EDGES)
         tuning = jax.eval_shape(lambda s=sampler: jssamc.init(s, jnp.ones(4))).chains.tuning
-        assert (tuning.dilation is not None) == dilates
+        assert (tuning.affine is not None) == dilates

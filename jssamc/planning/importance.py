@@ -10,9 +10,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
-from jssamc.mixtures import subspace
-from jssamc.mixtures.subspace import SubspaceMixture
-from jssamc.planning import directions
+from jssamc.mixtures import directions, subspace
+from jssamc.mixtures.density import Mixture
 from jssamc.planning.scouting import Scores, Scouts
 
 FEWEST_ROUNDS, EVENT_SHARE = 3, 0.3
@@ -50,8 +49,8 @@ class Sample(NamedTuple):
         return np.minimum(weights, np.sort(weights)[-int(len(weights) ** 0.5)])
 
 
-class Jumps(NamedTuple):
-    mixture: SubspaceMixture
+class ImportanceFit(NamedTuple):
+    mixture: Mixture
     sample: Sample  # its last draws
     ways: int  # the separate groups among the pilots' points in the event
     lost: np.ndarray  # for each scout, whether a fit to those draws alone fails to reach it
@@ -62,7 +61,7 @@ class Jumps(NamedTuple):
         return log_ratios(self.mixture, points) - log_p + np.log(EVENT_SHARE) < _LONGEST_STAY
 
 
-def fitted(
+def fit(
     rng: np.random.Generator,
     scores: Scores,
     threshold: float,
@@ -72,7 +71,7 @@ def fitted(
     batch: int,
     batches: int,
     most_rounds: int,
-) -> Jumps:
+) -> ImportanceFit:
     """`scores` is called `batches` times a round, on `batch` points.
 
     `climbed` is the points of a climb, with their scores. `gradients` may be empty.
@@ -111,7 +110,7 @@ def fitted(
         basis = _fewer(rng, basis, *both, np.r_[first, scouts.owners % 2 == 0], components)
         unaided = subspace.fit(rng, sample.points, weights, basis, components)
         mixture = subspace.fit(rng, *both, basis, components)
-        lost = ~Jumps(unaided, sample, ways, recalled).reaches(scouts.ends, threshold)
+        lost = ~ImportanceFit(unaided, sample, ways, recalled).reaches(scouts.ends, threshold)
         news = lost.sum() < len(lost) / 2 and (lost & ~recalled).any()
         recalled |= lost & news
         gain = rounds[-1].effective_size(threshold) / (batch * batches)
@@ -119,7 +118,7 @@ def fitted(
         if done and number >= FEWEST_ROUNDS:
             break
     ways = min(ways, directions.separate(rng, ends @ basis).max() + 1)
-    return Jumps(mixture, sample, ways, lost)
+    return ImportanceFit(mixture, sample, ways, lost)
 
 
 def _fewer(
@@ -178,15 +177,14 @@ def _directions(
 
 
 def _drawn(
-    rng: np.random.Generator, scores: Scores, mixture: SubspaceMixture, batch: int, batches: int
+    rng: np.random.Generator, scores: Scores, mixture: Mixture, batch: int, batches: int
 ) -> Sample:
-    normals = rng.standard_normal((batch * batches, len(mixture.directions)), mixture.means.dtype)
-    points = mixture.sample(rng.random((len(normals), 2)), normals)
+    points = mixture.draws(rng, batch * batches)
     values = np.concatenate([scores(part) for part in np.split(points, batches)]).astype(float)
     return Sample(points, np.where(np.isnan(values), -np.inf, values), log_ratios(mixture, points))
 
 
-def log_ratios(mixture: SubspaceMixture, points: np.ndarray) -> np.ndarray:
+def log_ratios(mixture: Mixture, points: np.ndarray) -> np.ndarray:
     """The standard normal's log density less the mixture's."""
     return (-np.einsum("ij,ij->i", points, points) / 2 - mixture.logpdf(points)).astype(float)
 

@@ -9,11 +9,9 @@ from jax.scipy.stats import norm
 
 import jssamc
 from jssamc import chains
-from jssamc.core import suiting
 from jssamc.interop import host_function
 from jssamc.moves.base import Context
-from jssamc.moves.default import Learned
-from jssamc.moves.langevin import Gliding
+from jssamc.moves.default import Form, Learned
 from jssamc.moves.noise import Noise
 
 SIZE = 12
@@ -26,13 +24,13 @@ def logistic(x):
 
 @pytest.mark.parametrize("smooth", [True, False])
 def test_a_step_keeps_a_target_that_its_shape_fits_badly(smooth):
-    rng, count, move = make_rng(0), 50_000, Gliding(Learned(0), smooth, True)
+    rng, count, move = make_rng(0), 50_000, Learned(Form(0, True, smooth, False))
     tuning = move.initial_tuning(np.zeros(SIZE), 1)
     axes = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0]
-    glide = tuning.glide._replace(
+    langevin = tuning.langevin._replace(
         scales=rng.uniform(1, 2, SIZE), axes=axes, stretches=rng.uniform(0.7, 1.4, SIZE)
     )
-    context = Context((), 0, tuning._replace(glide=glide), None, None, logistic)
+    context = Context((), 0, dataclasses.replace(tuning, langevin=langevin), None, None, logistic)
 
     def propose(noise, x):
         made = move.propose(noise, x, context)
@@ -51,7 +49,7 @@ def test_a_step_keeps_a_target_that_its_shape_fits_badly(smooth):
 
 def test_gradients_show_the_scales_to_a_chain_that_has_barely_moved():
     size, rng = 100, make_rng(0)
-    scales, move = np.geomspace(1e-3, 1e3, size), Gliding(Learned(0), True, True)
+    scales, move = np.geomspace(1e-3, 1e3, size), Learned(Form(0, True, True, False))
     points = jnp.asarray(scales * (3 + 0.05 * rng.normal(size=(600, size))))
 
     def refit(tuning):
@@ -59,27 +57,23 @@ def test_gradients_show_the_scales_to_a_chain_that_has_barely_moved():
             tuning, KEY, points, np.ones(600), lambda x: norm.logpdf(x / scales).sum()
         )
 
-    glide = jax.jit(refit)(move.initial_tuning(points[0], 1)).glide
-    assert glide.scales == pytest.approx(scales, rel=1e-3)
-    assert glide.stretches == pytest.approx(1, abs=1e-2)
+    langevin = jax.jit(refit)(move.initial_tuning(points[0], 1)).langevin
+    assert langevin.scales == pytest.approx(scales, rel=1e-3)
+    assert langevin.stretches == pytest.approx(1, abs=1e-2)
 
 
 def test_the_form_follows_the_target_and_a_stored_run_keeps_its_own():
     def form(logdensity, position):
-        return chains.for_start(jssamc.adaptive(logdensity, EDGES), position, None).move
+        return chains.for_start(jssamc.adaptive(logdensity, EDGES), position, None).move.form
 
-    assert isinstance(form(logistic, np.zeros(10)), Learned)
-    assert form(logistic, np.zeros(SIZE, int)).smooth
-    assert not form(host_function(np.sum), np.zeros(SIZE)).smooth
+    assert not form(logistic, np.zeros(10)).langevin
+    assert form(logistic, np.zeros(SIZE, int)).gradients
+    rough = form(host_function(np.sum), np.zeros(SIZE))
+    assert rough.langevin and not rough.gradients
 
-    sampler = jssamc.adaptive(logistic, EDGES)
-    released = chains.begin(sampler, np.zeros(SIZE), 1, 1000, None, None, 1, 1, 0)
-    assert released.chains.tuning.mixture.roots.shape == (8, SIZE, SIZE, 1)
-    assert isinstance(form(logistic, released), Learned)
-    rough = dataclasses.replace(sampler, move=Gliding(Learned(5), False, True))
-    tuning = jax.tree.leaves_with_path(rough.move.initial_tuning(np.zeros(SIZE), 3))
-    paths = [jax.tree_util.keystr(path) for path, _ in tuning]
-    assert not suiting.as_stored(sampler, np.zeros(SIZE), paths).move.smooth
+    sampler = jssamc.adaptive(logistic, EDGES).with_form(rough)
+    state = chains.begin(sampler, np.zeros(SIZE), 1, 1000, None, None, 1, 1, 0)
+    assert form(logistic, state) == rough
 
 
 @pytest.mark.long
