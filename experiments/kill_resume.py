@@ -1,6 +1,7 @@
-"""Kill a checkpointed run with SIGKILL at random moments, and compare each resume with the whole.
+"""Kill a checkpointed call with SIGKILL at random moments, and compare each resume with the whole.
 
-python -m experiments.kill_resume [--kills 20]
+python -m experiments.kill_resume [--kills 20]  # a JAX run, half of the time in mid-write
+python -m experiments.kill_resume --numpy       # NumPy models: the evaluations that are paid again
 """
 
 import argparse
@@ -12,14 +13,20 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jssamc
+from jssamc.problems import evidence, rare_event
+
+COMMAND = sys.executable, "-m", "experiments.kill_resume"
 
 
 class Trial(NamedTuple):
@@ -65,19 +72,11 @@ def trials(count: int, folder: Path, num_steps: int) -> Iterator[Trial]:
 
 
 def is_being_written(path: Path) -> bool:
-    return any(name != path.name for name in os.listdir(path.parent))
+    return any(name.endswith(".partial") for name in os.listdir(path.parent))
 
 
 def kill(path: Path, num_steps: int, delay: float, in_a_write: bool) -> bool:
-    command = [
-        sys.executable,
-        "-m",
-        "experiments.kill_resume",
-        "--steps",
-        str(num_steps),
-        "--victim",
-        str(path),
-    ]
+    command = [*COMMAND, "--steps", str(num_steps), "--victim", str(path)]
     environment = {"JAX_COMPILATION_CACHE_DIR": str(path.parents[1] / "compiled"), **os.environ}
     with subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment) as victim:
 
@@ -94,15 +93,120 @@ def kill(path: Path, num_steps: int, delay: float, in_a_write: bool) -> bool:
     return victim.returncode == -signal.SIGKILL
 
 
+@dataclass(eq=False)
+class Simulator:
+    """NumPy functions that count what they are paid for, and call `hook` before each payment."""
+
+    paid: int = 0
+    hook: Callable[[], None] | None = None
+    shift: float = 0.0
+
+    def _pay(self, count: int) -> None:
+        if self.hook:
+            self.hook()
+        self.paid += count
+
+    def log_normal(self, x: Any) -> float:
+        square = float(np.sum((np.asarray(x) - 1) ** 2))
+        self._pay(1)
+        return self.shift - square / 2
+
+    def margin(self, rows: Any) -> np.ndarray:
+        values = np.asarray(rows)[:, 0]
+        self._pay(len(values))
+        return values + self.shift
+
+
+def log_prior(x: jax.Array) -> jax.Array:
+    return -jnp.sum(x**2) / 2
+
+
+model = Simulator()
+SAMPLER = jssamc.adaptive(
+    jssamc.interop.host_function(model.log_normal), None, jssamc.random_walk(2.0)
+)
+JOBS: dict[str, Any] = {
+    "run": partial(
+        jssamc.run, sampler=SAMPLER, position=np.zeros(2), num_chains=8, max_evaluations=60_000
+    ),
+    "evidence": partial(
+        evidence.fit,
+        log_prior=log_prior,
+        log_likelihood=model.log_normal,
+        position=np.zeros(2),
+        tolerance=1e-4,
+        max_evaluations=30_000,
+    ),
+    "rare_event": partial(
+        rare_event.probability, score_fn=model.margin, threshold=3.5, size=3, max_evaluations=20_000
+    ),
+}
+EXACT = {"run": 1.0, "evidence": -np.log(2) - 0.5, "rare_event": stats.norm.logsf(3.5)}
+
+
+def estimate(name: str, answer: Any) -> tuple[float, float]:
+    """What `EXACT` holds, with its standard error."""
+    if isinstance(answer, jssamc.Result):
+        return float(answer.expectation(jnp.mean)), float(answer.expectation_stderr(jnp.mean))
+    if name == "evidence":
+        return answer.log_z, answer.stderr
+    return answer.log_p, answer.stderr / answer.p
+
+
+def paid_again(name: str, kills: int, folder: Path) -> Iterator[tuple[bool, float, bool]]:
+    """For each kill: if it fell in the plan, the share repaid, and if the answer is the same."""
+    job, chance, model.paid = partial(JOBS[name], key=jax.random.key(0)), random.Random(0), 0
+    whole = job(checkpoint=folder / f"{name}.npz")
+    cost = model.paid
+    for number in range(kills):
+        path, moment = folder / f"{name}-{number}.npz", chance.randrange(1, int(0.99 * cost))
+        options = "--victim", str(path), "--job", name, "--die-at", str(moment)
+        victim = subprocess.run([*COMMAND, *options], stdout=subprocess.PIPE, check=False)
+        assert victim.returncode == -signal.SIGKILL
+        model.paid = int(victim.stdout)
+        same = estimate(name, job(checkpoint=path)) == estimate(name, whole)
+        yield moment < whole.plan.num_evaluations, model.paid / cost - 1, same
+
+
+def die_at(moment: int) -> None:
+    if model.paid >= moment:
+        print(model.paid + 1, flush=True)  # with the one in hand
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def report_paid_again(kills: int) -> bool:
+    is_sound = True
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+        for name in JOBS:
+            in_plan, shares, same = zip(*paid_again(name, kills, Path(folder)), strict=True)
+            print(
+                f"{name}: {kills} kills, {sum(in_plan)} in the plan; at most {max(shares):.2%} of "
+                f"the evaluations were paid again; {sum(same)} gave the same answer",
+                flush=True,
+            )
+            is_sound &= all(same) and max(shares) < 0.02
+    return is_sound
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--steps", type=int, default=1_000_000)
-    parser.add_argument("--victim", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--numpy", action="store_true")
+    for name, kind in (("--victim", Path), ("--job", str), ("--die-at", int)):
+        parser.add_argument(name, type=kind, help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.victim:
+    if args.job:
+        model.hook = partial(die_at, args.die_at)
+        JOBS[args.job](key=jax.random.key(0), checkpoint=args.victim)
+    elif args.victim:
         run(args.steps, args.victim)
-        return
+    else:
+        sys.exit(not (report_paid_again(args.kills) if args.numpy else report_bits(args)))
+
+
+def report_bits(args: argparse.Namespace) -> bool:
     done = []
     with tempfile.TemporaryDirectory() as folder:
         for trial in trials(args.kills, Path(folder), args.steps):
@@ -110,7 +214,7 @@ def main() -> None:
             done.append(trial)
     _, killed, in_mid_write, same = map(sum, zip(*done, strict=True))
     print(f"{killed} killed, {in_mid_write} in mid-write; {same} of {len(done)} gave the same bits")
-    sys.exit(same != len(done))
+    return same == len(done)
 
 
 if __name__ == "__main__":

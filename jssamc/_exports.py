@@ -5,6 +5,7 @@ from jssamc.chains import estimate, init, per_chain, per_walker, run_chains, ste
 from jssamc.core.rule import Rule
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State
+from jssamc.estimates.answer import Answer, Estimates, Unfinished
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import jackknife
@@ -27,19 +28,22 @@ from jssamc.partitions import (
 )
 from jssamc.pilot import propose_edges
 from jssamc.positions import Edit
-from jssamc.runtime.loop import run
-from jssamc.runtime.results import load, save
+from jssamc.runtime.checkpoint import StoredCheckpoint
+from jssamc.runtime.run import run, run_plan
+from jssamc.runtime.storage import load, save
 from jssamc.samplers import adaptive, custom, mcmc, msamc, samc, ssamc
 from jssamc.smoothers.kernel import Smoother, nadaraya_watson
 from jssamc.smoothers.local import local_likelihood, local_polynomial
 
 __all__ = [
+    "Answer",
     "Approximation",
     "Caution",
     "Change",
     "Context",
     "Draws",
     "Edit",
+    "Estimates",
     "Move",
     "Needs",
     "Noise",
@@ -51,6 +55,8 @@ __all__ = [
     "Sampler",
     "Smoother",
     "State",
+    "StoredCheckpoint",
+    "Unfinished",
     "adaptive",
     "all_scales",
     "by_energy",
@@ -83,6 +89,7 @@ __all__ = [
     "reorder",
     "run",
     "run_chains",
+    "run_plan",
     "samc",
     "save",
     "ssamc",

@@ -19,7 +19,7 @@ from jssamc.core.sampler import Sampler
 from jssamc.core.state import Recording, State, num_chains_in
 from jssamc.core.target import first_args, user_args
 from jssamc.derivatives import has_gradient
-from jssamc.estimates.assemble import noted, result_of
+from jssamc.estimates.assemble import result_of
 from jssamc.estimates.result import Result
 from jssamc.moves.default import Form, Learned
 from jssamc.moves.tuning import defaults
@@ -54,7 +54,7 @@ class Engine(NamedTuple):
 
     def result(self, sampler: Sampler, state: State, params: PyTree) -> Result:
         result = result_of(self.backend, sampler, state, params)
-        return noted(result, fell_back=self.doubt) if self.doubt else result
+        return result.noted(fell_back=self.doubt) if self.doubt else result
 
 
 class Info(NamedTuple):

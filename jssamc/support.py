@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import math
+import pickle
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,20 @@ def static(**options: Any) -> Any:
 def record(cls: type[T]) -> type[T]:
     """A frozen dataclass that is a pytree."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class HoldsFunctions:
+    """A record with a user's functions in it. A file never gets them; a pickle does if it can."""
+
+    def without_functions(self) -> Self:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(vars(self))
+        except (pickle.PicklingError, AttributeError, TypeError):  # a lambda, or a local function
+            return vars(self.without_functions())
+        return vars(self)
 
 
 def as_pytree(part: T) -> T:

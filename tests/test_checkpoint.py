@@ -187,8 +187,8 @@ def test_a_file_cut_short_or_of_another_kind_is_refused(written):
     refused(written, "not a jssamc checkpoint")
     shutil.copy(HERE / "v1/msamc.result.npz", written)
     refused(written, "jssamc.load")
-    archive.write(written, "checkpoint", {"version": 3}, {})
-    refused(written, "format version 3")
+    archive.write(written, "checkpoint", {"version": 99}, {})
+    refused(written, "format version 99")
 
 
 def test_a_flipped_bit_is_refused_or_harmless(written):

@@ -6,7 +6,7 @@ import pytest
 from exact import KEY, fires, make_rng
 
 import jssamc
-from jssamc.runtime import stopping
+from jssamc.runtime import budget
 from jssamc.runtime.pacing import Pace, Progress
 from tests.data.long_run import EXACT, call, is_right, same_bits
 
@@ -105,11 +105,11 @@ def test_a_run_returns_what_it_has_when_time_is_up_or_at_ctrl_c(monkeypatch):
 
 def test_looks_hit_the_end_of_any_plan():
     for planned in map(int, 10 ** make_rng(0).uniform(0, 13, 100)):
-        looks = [stopping.next_look(0, planned)]
+        looks = [budget.next_look(0, planned)]
         while looks[-1] < planned:
-            looks.append(stopping.next_look(looks[-1] + 1, planned))
+            looks.append(budget.next_look(looks[-1] + 1, planned))
         assert looks[-1] == planned and len(looks) <= 4
-        plans = stopping.plans_up_to(planned)
+        plans = budget.attempts_up_to(planned)
         assert plans[-1] == planned and 9 * sum(plans[:-1]) <= planned
 
 

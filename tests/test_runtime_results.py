@@ -155,9 +155,11 @@ def test_a_failed_save_keeps_the_old_file(result, path):
     assert path.read_bytes() == before
 
 
-def test_a_checkpoint_is_not_a_result():
-    with pytest.raises(ValueError, match="is a checkpoint, not a result"):
-        jssamc.load(HERE / "v1/msamc.checkpoint.npz")
+def test_a_checkpoint_opens_with_its_state():
+    stored, result = (jssamc.load(HERE / f"v1/msamc.{x}.npz") for x in ("checkpoint", "result"))
+    assert stored.num_steps == result.num_steps and stored.settings["the sampler"] == "msamc"
+    positions = stored.arrays["state.chains.walkers.position"]
+    np.testing.assert_array_equal(positions, result.state.chains.walkers.position)
 
 
 @pytest.mark.skipif(jax.config.jax_enable_x64, reason="the file is float32")

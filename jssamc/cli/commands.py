@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jssamc import Caution
 from jssamc.problems import changepoint
 from jssamc.problems.changepoint import Fit
 
@@ -155,7 +156,7 @@ def analyse_file(args: Namespace) -> None:
         drop_missing=args.drop_missing,
         **model,
     )
-    fit = replace(fit, warnings=(*series.notes, *fit.warnings))
+    fit = replace(fit, warnings=(*(Caution(x, "reading") for x in series.notes), *fit.warnings))
     labels, names = series.labels, [str(name) for name in series.names]
     if args.json:
         read = {

@@ -35,12 +35,6 @@ def result_of(backend: Backend, sampler: Sampler, state: State, params: PyTree) 
     return replace(result, state=state, draws=draws, backend=backend.name, _cost=cost)
 
 
-def noted(result: Result, **measures: Any) -> Result:
-    """With more measures of the kind that leave `converged` alone."""
-    more = {name: jnp.asarray(value, float) for name, value in measures.items()}
-    return replace(result, diagnostics=result.diagnostics | more)
-
-
 @program(one_pass=True)
 def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Array) -> Result:
     chains, clock, rule = state.chains, state.clock, sampler.rule

@@ -73,6 +73,19 @@ SIGNS = {
         "{:.0f} mode(s) were found by only some of the plan's pilots, so there may be more.",
         "Start chains in the modes that you know of, or raise num_steps for a longer search.",
     ),
+    "plan_failed": Check(
+        0,
+        "The answer that this plan came with failed {:.0f} of its problem's own checks.",
+        "Follow that answer's warnings, and plan again.",
+    ),
+    "support_moved": Check(
+        0,
+        "The prior's support has moved with params, away from the walls that were planned for.",
+        "Write the prior on a fixed support, and scale its draws inside the likelihood.",
+    ),
+    "event_not_reached": Check(
+        0, "No chain reached the event, so there is no estimate.", "Plan nearer to these params."
+    ),
     "never_entered": Check(
         0,
         "{:.0f} region(s) were proposed but never entered: they are not empty, though they show "

@@ -140,6 +140,26 @@ class Draws:
         frozen = lax.stop_gradient(self)
         return pooling.left_out_error(jnp.log(frozen._left_out_sum(jnp.exp(frozen.log_weight))))
 
+    def relabelled(self, position: PyTree, params: PyTree = None) -> "Draws":
+        """The same weights on other values, which are computed from the positions one by one."""
+        return replace(self, position=position, _sampler=None, _params=params)
+
+    def within(self, region: int) -> "Draws":
+        """Those in one region, all of equal weight: there the chains follow the target itself."""
+        one = jnp.zeros((len(self.region), 1))
+        stored, zeros = self._stored & (self.region == region), jnp.zeros_like(self.region)
+        return replace(self, region=zeros, _stored=stored, _log_probs=one[0], _left_out=one)
+
+    def flattened(self) -> tuple[PyTree, Array]:
+        """The positions on one axis, and their weights.
+
+        One of no weight is replaced by the heaviest, as a NaN in its derivative would still show.
+        """
+        weights = jnp.exp(self.log_weight).ravel()
+        index = jnp.where(weights > 0, jnp.arange(len(weights)), weights.argmax())
+        rows = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[2:]))[index], self.position)
+        return rows, weights
+
     def _values(self, fn: Callable[..., PyTree]) -> PyTree:
         values = over_draws(fn, self.position, self._params)
         return jax.tree.map(

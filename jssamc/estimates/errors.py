@@ -34,7 +34,7 @@ def jackknife(fn: Callable[[Any], PyTree], replicates: Result | PyTree) -> Estim
     traced = is_traced(replicates.log_probs if isinstance(replicates, Result) else replicates)
     xp = jnp if traced else np
     if isinstance(replicates, Result):
-        replicates._require_single("jackknife", traced_ok=True)
+        replicates.require_single("jackknife", traced_ok=True)
         whole = xp.asarray(replicates.log_probs, float)
         left_out = xp.asarray(replicates.draws._left_out, float)
     else:

@@ -18,7 +18,7 @@ from jssamc.estimates.draws import Draws
 from jssamc.estimates.gradients import refuse_moving_regions, with_slope
 from jssamc.estimates.pooling import left_out_error, normalised
 from jssamc.estimates.summary import summarise
-from jssamc.support import PyTree, flatten, is_traced, record, static
+from jssamc.support import HoldsFunctions, PyTree, flatten, is_traced, record, static
 
 
 class Trace(NamedTuple):
@@ -32,7 +32,7 @@ class Trace(NamedTuple):
 
 
 @record
-class Result:
+class Result(HoldsFunctions):
     """What `run` and `run_chains` return. It is a pytree; docs/api.md lists every attribute.
 
     Example:
@@ -66,7 +66,8 @@ class Result:
     _observed: PyTree
     _edges: Array | None
     _name: str = static()
-    plan: Any = None  # if `run` made one
+    plan: Any = None  # if one was made for it
+    posterior: Draws | None = None  # of a ready-made problem: its draws, in the user's terms
     backend: str = static(default="cpu")  # the one that ran
     _cost: Cost = static(default=Cost())
 
@@ -127,7 +128,7 @@ class Result:
     @property
     def warnings(self) -> tuple[Caution, ...]:
         """Each failed check and each doubt, with what to change. The likeliest cause is first."""
-        self._require_single("warnings")
+        self.require_single("warnings")
         return checks.cautions(jax.device_get(self.diagnostics))
 
     def expectation(self, fn: Callable[..., PyTree]) -> PyTree:
@@ -143,7 +144,7 @@ class Result:
         `region` is an index, or anything that selects several. Region i then has the log mass
         `log_z + log_probs[i]`.
         """
-        self._require_single("anchor", traced_ok=True)
+        self.require_single("anchor", traced_ok=True)
         log_probs = self.draws._log_probs
         if region is None:
             return replace(self, _log_z=jnp.asarray(log_mass, float), log_z_stderr=jnp.zeros(()))
@@ -159,8 +160,40 @@ class Result:
 
     def summary(self) -> str:
         """The verdict, a table of the regions, and what to change if a check failed."""
-        self._require_single("summary()")
+        self.require_single("summary()")
         return summarise(self)
+
+    def plot(self) -> Any:
+        """A matplotlib figure: the log probabilities, and the visits beside those desired."""
+        from jssamc import plots  # matplotlib is slow to import
+
+        figure, (left, right) = plots.axes.panels(["", ""], converged=True)
+        plots.log_probs(self, ax=left)
+        if jnp.any(self.late_visits):
+            plots.visits(self, ax=right)
+        return figure
+
+    def noted(self, **measures: Any) -> "Result":
+        """With more `diagnostics`, which `checks` names, and the verdict that follows."""
+        more = {name: jnp.asarray(value, float) for name, value in measures.items()}
+        converged = self.converged
+        for name in more.keys() - checks.NOTES.keys():
+            converged &= checks.is_converged({name: more[name]})
+        return replace(self, diagnostics=self.diagnostics | more, converged=converged)
+
+    def after(self, spent: int) -> "Result":
+        """With so many more evaluations in its cost."""
+        return replace(self, _cost=self._cost.after(spent))
+
+    def without_functions(self) -> "Result":
+        """`observed` keeps its value, but its totals cannot go on without their function."""
+        recording = replace(self.state.recording, observe=None)
+        chains = self.state.chains._replace(observed=None)
+        state = replace(self.state, recording=recording, chains=chains)
+        return replace(self, state=state, draws=replace(self.draws, _sampler=None))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self) if jnp.ndim(self.converged) else self.summary())
 
     def __repr__(self) -> str:
         shape = "x".join(map(str, jnp.shape(self.visits)))
@@ -184,7 +217,8 @@ class Result:
             fn = jax.vmap(fn)
         return fn
 
-    def _require_single(self, what: str, traced_ok: bool = False) -> None:
+    def require_single(self, what: str, traced_ok: bool = False) -> None:
+        """Refuse a stack of results from `vmap`, and one that is being traced."""
         if is_traced(self.converged) and not traced_ok:
             raise TypeError(f"{what} needs values. Return the result from jit, and use it outside.")
         if jnp.ndim(self.converged):

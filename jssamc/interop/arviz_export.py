@@ -1,4 +1,4 @@
-"""A result as ArviZ's data structure."""
+"""An answer as ArviZ's data structure."""
 
 import warnings
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jssamc.estimates.answer import Answer
 from jssamc.estimates.gradients import over_draws
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
@@ -17,7 +18,7 @@ from jssamc.support import PyTree, function
 
 def to_arviz(
     key: Array,
-    result: Result,
+    result: Result | Answer,
     *,
     num_samples: int | None = None,
     transform: Callable[..., PyTree] | None = None,
@@ -30,7 +31,7 @@ def to_arviz(
 
     Args:
         key: for the resampling.
-        result: of a run.
+        result: of a run; or a problem's answer, which gives its posterior under your names.
         num_samples: for each chain; by default as many as its weighted draws are worth.
         transform: from a position to the variables to export, such as a target's `constrain`.
         coords, dims: as in ArviZ.
@@ -41,18 +42,23 @@ def to_arviz(
         (20, 100, 2)
     """
     arviz = require("arviz")
-    if not isinstance(result, Result):
+    if not isinstance(result, Result | Answer):
         raise TypeError(
-            f"result must be a jssamc Result, but is {type(result).__name__}. The arguments are "
-            "(key, result)."
+            f"result must be a jssamc Result or answer, but is {type(result).__name__}. The "
+            "arguments are (key, result)."
         )
-    result._require_single("to_arviz")
-    draws = result.draws
+    converged, run = result.converged, result.result if isinstance(result, Answer) else result
+    if run is None:
+        raise ValueError("this answer is exact, or unfinished, so it has no chains. Sample one.")
+    run.require_single("to_arviz")
+    draws = run.posterior or run.draws
     worth = float(draws.effective_sample_size()) / len(draws.region)
     if not np.isfinite(worth):
         raise ValueError("the run stored no draws, as it ended in its warm-up. Raise num_steps.")
-    if not result.converged:
+    if not converged:
         warnings.warn("the run has not converged: see result.summary().", RuntimeWarning, 2)
+    if not np.isfinite(draws.log_weight).any(1).all():
+        raise ValueError("some chains stored no draw from the posterior. Raise num_steps.")
     together = draws.position, {"lp": draws.logdensity, "region": draws.region}
     count = max(round(worth), 1) if num_samples is None else num_samples
     positions, stats = replace(draws, position=together).resample(key, count, by_chain=True)
@@ -64,7 +70,7 @@ def to_arviz(
     else:
         data = arviz.from_dict(groups, coords=coords, dims=dims)
     data["posterior"].attrs.update(
-        inference_library="jssamc", sampler=result._name, converged=int(result.converged)
+        inference_library="jssamc", sampler=run._name, converged=int(converged)
     )
     return data
 

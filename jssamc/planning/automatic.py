@@ -10,8 +10,6 @@ from jax import Array
 
 from jssamc.chains import for_start
 from jssamc.core.sampler import Sampler
-from jssamc.estimates import checks
-from jssamc.estimates.assemble import noted
 from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.default import Learned
@@ -87,10 +85,7 @@ def planned(sampler: Sampler, plan: Plan) -> Sampler:
 def judged(result: Result) -> Result:
     """No length of run makes up for a search whose pilots disagree."""
     modes = getattr(result.plan, "modes", None)
-    if modes is None or not modes.warnings:
-        return result
-    result = noted(result, mode_missed_by_pilots=modes.warnings[0].value)
-    return replace(result, converged=checks.is_converged(result.diagnostics))
+    return result if modes is None else result.noted(mode_missed_by_pilots=modes.num_doubtful)
 
 
 def _with_jumps(move: Move, modes: Modes | None) -> Move:

@@ -136,6 +136,9 @@ class Ladder(Plan):
         data = self.params.data._replace(params=params)
         return replace(self, params=self.params._replace(data=data))
 
+    def without_functions(self) -> Self:
+        return replace(super().without_functions(), model=None)  # type: ignore[arg-type]
+
     def positions(self, place: TemperedPoint) -> PyTree:
         """The model's own positions, for the sampler's with any leading axes."""
         return self.model.position(self.params.vector(place.point), self.params.data)
@@ -149,17 +152,9 @@ class Ladder(Plan):
 
     def posterior(self, result: Result) -> Draws:
         """The draws on the last rung, as the model's positions."""
-        draws, zeros = result.draws, jnp.zeros_like(result.draws.region)
-        return replace(
-            draws,
-            position=jax.tree.map(np.asarray, self.positions(draws.position)),
-            region=zeros,
-            _stored=draws._stored & (draws.region == len(self.powers) - 1),
-            _log_probs=jnp.zeros(1),
-            _left_out=jnp.zeros((len(zeros), 1)),
-            _sampler=None,
-            _params=self.params.data.params,
-        )
+        positions = jax.tree.map(np.asarray, self.positions(result.draws.position))
+        last = result.draws.within(len(self.powers) - 1)
+        return last.relabelled(positions, self.params.data.params)
 
 
 def _rounding(scorer: Scorer, points: np.ndarray) -> tuple[float, np.ndarray]:

@@ -75,6 +75,11 @@ class Modes:
         return len(self.shares)
 
     @property
+    def num_doubtful(self) -> Any:
+        """The modes that matter, and that too few of the pilots found."""
+        return self._doubtful.sum()
+
+    @property
     def warnings(self) -> tuple[Caution, ...]:
         """Not empty if the pilots disagree on a mode that matters."""
         if not self._doubtful.any():

@@ -9,7 +9,7 @@ import numpy as np
 
 from jssamc.chains import PerChain, per_walker
 from jssamc.core.sampler import Sampler
-from jssamc.support import PyTree, record, static, whole_number
+from jssamc.support import HoldsFunctions, PyTree, record, static, whole_number
 
 _GOLDEN_RATIO = 0.618034  # its multiples fill an interval evenly, however many are taken
 
@@ -23,7 +23,7 @@ class Recorded(NamedTuple):
 
 
 @record
-class Plan:
+class Plan(HoldsFunctions):
     """A sampler, where to start it, and what the planner learned on the way.
 
     A plan only shapes a run: estimates and error bars come from that run's independent chains. It
@@ -38,6 +38,8 @@ class Plan:
         modes: those that the planner saw.
         tuning: what the move learned, for the run to start from.
         sampler, params, recorded: the arguments of the run.
+        details: whatever else the problem reads its answer with.
+        num_failures: of the problem's own checks, in the answer that the plan came with.
         estimates: from the plan and a result of its sampler to the problem's numbers, in pure JAX.
 
     Example:
@@ -54,8 +56,19 @@ class Plan:
     tuning: PyTree = None
     sampler: Sampler | None = None
     params: PyTree = None
+    details: PyTree = None
+    num_failures: int = 0
     recorded: Recorded = static(default=Recorded())
     estimates: Callable[..., Any] | None = static(default=None)
+
+    @classmethod
+    def of(cls, sampler: Sampler, start: PyTree, num_evaluations: int, **fields: Any) -> Self:
+        """For a `sampler` whose regions are no levels, from one start or those of `per_chain`."""
+        rows = (
+            start.positions if isinstance(start, PerChain) else jax.tree.map(_stack_of_one, start)
+        )
+        points, none = jax.tree.map(_stack_of_one, rows), np.zeros(0)
+        return cls(none, none, points, num_evaluations, sampler=sampler, **fields)
 
     def starts(self, num_chains: int, walkers: int = 1) -> PerChain:
         """A start for each walker of each chain, spread evenly over the stages."""
@@ -69,3 +82,10 @@ class Plan:
     def with_params(self, params: PyTree) -> Self:
         """For the same functions at the user's other `params`."""
         return replace(self, params=params)
+
+    def without_functions(self) -> Self:
+        return replace(self, sampler=None, recorded=Recorded(), estimates=None)
+
+
+def _stack_of_one(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf)[None]

@@ -1,17 +1,21 @@
 """Plots with the regions along the x axis."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jssamc.estimates.result import Result
 from jssamc.plots.axes import checked, labelled
+
+if TYPE_CHECKING:
+    from jssamc.estimates.result import Result
 
 _MOST_MARKERS = 300  # beyond this they merge, and a band reads better
 
 
-def log_probs(result: Result, *, exact: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+def log_probs(result: "Result", *, exact: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """Log probabilities with bars of two standard errors, over the `exact` probabilities if given.
 
     Regions that were never visited are marked along the bottom.
@@ -41,7 +45,7 @@ def log_probs(result: Result, *, exact: ArrayLike | None = None, ax: Axes | None
     return ax
 
 
-def visits(result: Result, *, ax: Axes | None = None) -> Axes:
+def visits(result: "Result", *, ax: Axes | None = None) -> Axes:
     """Each region's share of the visits after the warm-up, against the desired share.
 
     Example:
@@ -60,7 +64,7 @@ def visits(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _by_region(ax: Axes | None, result: Result, ylabel: str) -> Axes:
+def _by_region(ax: Axes | None, result: "Result", ylabel: str) -> Axes:
     ax = labelled(ax, result, "region", ylabel)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return ax

@@ -1,6 +1,7 @@
 """Plots of one chain over time. They need `run_chains(..., trace=N)`."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,14 +9,20 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from jssamc.estimates.result import Result
 from jssamc.plots.axes import checked, labelled
+
+if TYPE_CHECKING:
+    from jssamc.estimates.result import Result
 
 _MOST_LINES, _MOST_IN_LEGEND = 50, 8
 
 
 def weights(
-    result: Result, *, chain: int = 0, regions: Sequence[int] | None = None, ax: Axes | None = None
+    result: "Result",
+    *,
+    chain: int = 0,
+    regions: Sequence[int] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """One chain's log weights, each less the largest among the regions that it visited.
 
@@ -48,7 +55,7 @@ def weights(
     return ax
 
 
-def path(result: Result, *, chain: int = 0, ax: Axes | None = None) -> Axes:
+def path(result: "Result", *, chain: int = 0, ax: Axes | None = None) -> Axes:
     """The regions that one chain passed through.
 
     Example:
@@ -62,7 +69,7 @@ def path(result: Result, *, chain: int = 0, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _traced(result: Result, name: str, chain: int) -> tuple[np.ndarray, np.ndarray]:
+def _traced(result: "Result", name: str, chain: int) -> tuple[np.ndarray, np.ndarray]:
     trace, count = checked(result).trace, len(result.visits)
     if trace is None:
         raise ValueError("the result has no trace to plot. Run it with trace=500, say.")

@@ -17,11 +17,8 @@ from jssamc.runtime.migrations import MIGRATIONS
 
 VERSION = 3
 PathLike = str | os.PathLike[str]
+RESERVED = "format", "version", "dtypes"  # in the header
 _HEADER = "header"
-_HOW_TO_OPEN = {
-    "checkpoint": "Resume it by calling jssamc.run again with it as checkpoint=.",
-    "result": "Open it with jssamc.load.",
-}
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -67,13 +64,12 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, np.nd
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A file of either kind, brought up to this version. `kind` is for the messages."""
     with open(path, "rb") as file, refusing_damage(path, kind):
         with np.load(file, allow_pickle=False) as stored:
             header = json.loads(stored[_HEADER].tobytes())
             arrays = {name: stored[name] for name in stored.files if name != _HEADER}
         found, version = header["format"].removeprefix("jssamc "), header["version"]
-        if found != kind:
-            raise Refusal(f"{path} is a {found}, not a {kind}. {_HOW_TO_OPEN[found]}")
         if version not in range(1, VERSION + 1):
             raise Refusal(
                 f"{path} has format version {version}, and this jssamc reads up to {VERSION}. "
@@ -82,7 +78,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         for name, dtype in header["dtypes"].items():
             arrays[name] = arrays[name].view(jnp.dtype(dtype))
         for older in range(version, VERSION):
-            MIGRATIONS[kind, older](header, arrays)
+            MIGRATIONS[found, older](header, arrays)
     return header, arrays
 
 
@@ -91,12 +87,13 @@ class Refusal(ValueError):
 
 
 @contextlib.contextmanager
-def refusing_damage(path: Path, kind: str) -> Iterator[None]:
+def refusing_damage(path: Path, kind: str, *others: type[Exception]) -> Iterator[None]:
+    """Any exception but a `Refusal`, or one of the `others`, is put down to damage."""
     try:
         yield
-    except Refusal:
-        raise
     except Exception as error:  # damaged bytes can make zipfile and NumPy raise almost anything
+        if isinstance(error, (Refusal, *others)):
+            raise
         raise ValueError(
             f"{path} is cut short, damaged or not a jssamc {kind}, and was left as it is. Restore "
             "it from a copy, or use another path."

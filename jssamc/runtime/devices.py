@@ -72,6 +72,18 @@ class Team:
     def any(self, flag: Any) -> bool:
         return self.largest(bool(flag)) > 0
 
+    def led(self, write: Callable[[], None]) -> None:
+        """The leader calls `write`, and all learn whether that failed."""
+        failed = True
+        try:
+            if self.leads:
+                write()
+            failed = False
+        finally:
+            failed = self.any(failed)
+        if failed:
+            raise OSError("process 0 could not write the checkpoint. Its error says why.")
+
     def agrees_on(self, digest: str) -> bool:
         rows = self.gathered(np.frombuffer(digest.encode(), np.uint8)[None])
         return bool((rows == rows[0]).all())

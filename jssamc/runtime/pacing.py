@@ -25,9 +25,9 @@ class Pace:
 
 
 class Progress:
-    """Steps a chain, on standard error or as a notebook's widget."""
+    """A bar on standard error, or a notebook's widget. With no `total`, it counts evaluations."""
 
-    def __init__(self, shown: bool | None, name: str, done: int, total: int):
+    def __init__(self, shown: bool | None, name: str, done: int, total: int | None):
         self._bar: Any = None
         if shown or (shown is None and _is_watched()):
             from tqdm.auto import tqdm
@@ -36,13 +36,13 @@ class Progress:
                 desc=name,
                 initial=done,
                 total=total,
-                unit=" steps",
+                unit=" steps" if total else " evaluations",
                 unit_scale=True,
                 miniters=0,
                 postfix="compiling",
             )
 
-    def show(self, done: int, total: int, note: str) -> None:
+    def show(self, done: int, total: int | None, note: str) -> None:
         if self._bar is not None:
             self._bar.total = total
             self._bar.set_postfix_str(note, refresh=False)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import importlib
+import inspect
 import math
 import sys
 from typing import Any
@@ -11,48 +12,77 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jssamc.estimates.cautions import Caution
 from jssamc.runtime import archive
 from jssamc.runtime.host import to_numpy
 from jssamc.runtime.migrations import stored_name
-from jssamc.support import PyTree, is_key
+from jssamc.support import HoldsFunctions, PyTree, is_key
 
 _SEQUENCES = {"list": list, "tuple": tuple}
 
 
-def encoded(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    def each(items: Any) -> list[Any]:
-        return [encoded(x, f"{name}.{i}", arrays) for i, x in enumerate(items)]
+class Encoder:
+    """To JSON, with the arrays put in `arrays`.
 
-    if type(node) is float and not math.isfinite(node):  # JSON has no such numbers
-        return {"float": str(node)}
-    if node is None or type(node) in (bool, int, float, str):
-        return node
-    if isinstance(node, jax.Array | np.ndarray | np.generic | complex):
-        arrays[name] = to_numpy(node)
-        if is_key(node):
-            return {"array": name, "key": str(jax.random.key_impl(jnp.asarray(node)))}
-        return {"array": name, "on_device": isinstance(node, jax.Array)}
-    if type(node) in _SEQUENCES.values():
-        return {"class": type(node).__name__, "items": each(node)}
-    if type(node) in (dict, collections.OrderedDict):
-        return {"class": type(node).__name__, "items": each(node.items())}
-    if (fields := _fields(type(node))) is not None:
-        try:
-            values = {x: encoded(getattr(node, x), f"{name}.{x}", arrays) for x in fields}
-            return {"class": _name(type(node)), "fields": values, "tuple": isinstance(node, tuple)}
-        except TypeError:  # a static field that JSON cannot hold: `like` will supply it
-            if _is_ours(_name(type(node))):
-                raise
-    if jax.tree_util.all_leaves([node]):
-        raise TypeError(
-            f"cannot save the {type(node).__name__} at {name}. Use arrays, numbers and pytrees."
-        )
-    return {"class": _name(type(node)), "children": each(_one_level(node)[0])}
+    What is in `given`, such as the user's functions, is stored by its name there. Without `given`,
+    results and plans leave their functions out.
+    """
+
+    def __init__(self, arrays: dict[str, np.ndarray], given: dict[str, Any] | None = None):
+        self._arrays, self._given = arrays, given
+
+    def encoded(self, node: Any, name: str) -> Any:
+        def each(items: Any) -> list[Any]:
+            return [self.encoded(x, f"{name}.{i}") for i, x in enumerate(items)]
+
+        if type(node) is float and not math.isfinite(node):  # JSON has no such numbers
+            return {"float": str(node)}
+        if node is None or type(node) in (bool, int, float, str):
+            return node
+        if isinstance(node, Caution):
+            return {"caution": each((str(node), node.code, node.value))}
+        if isinstance(node, jax.Array | np.ndarray | np.generic | complex):
+            self._arrays[name] = to_numpy(node)
+            if is_key(node):
+                return {"array": name, "key": str(jax.random.key_impl(jnp.asarray(node)))}
+            return {"array": name, "on_device": isinstance(node, jax.Array)}
+        if type(node) in _SEQUENCES.values():
+            return {"class": type(node).__name__, "items": each(node)}
+        if type(node) in (dict, collections.OrderedDict):
+            return {"class": type(node).__name__, "items": each(node.items())}
+        if isinstance(node, jax.tree_util.PyTreeDef):
+            return {"structure": self.encoded(node.unflatten([0] * node.num_leaves), name)}
+        if self._given is None:
+            node = node.without_functions() if isinstance(node, HoldsFunctions) else node
+        elif reference := self._reference(node):
+            return reference
+        if (fields := _fields(type(node))) is not None:
+            try:
+                values = {x: self.encoded(getattr(node, x), f"{name}.{x}") for x in fields}
+                is_tuple = isinstance(node, tuple)
+                return {"class": _name(type(node)), "fields": values, "tuple": is_tuple}
+            except TypeError:  # a static field that JSON cannot hold: `like` will supply it
+                if _is_ours(_name(type(node))) or jax.tree_util.all_leaves([node]):
+                    raise
+        if jax.tree_util.all_leaves([node]):
+            raise TypeError(
+                f"cannot save the {type(node).__name__} at {name}. Use arrays, numbers and pytrees."
+            )
+        return {"class": _name(type(node)), "children": each(_one_level(node)[0])}
+
+    def _reference(self, node: Any) -> dict[str, str] | None:
+        for name, value in (self._given or {}).items():
+            if node is value or (type(node) is type(value) and node == value):
+                return {"given": name}
+        if inspect.isfunction(node) and node.__module__.startswith("jssamc."):
+            return {"function": f"{node.__module__}:{node.__qualname__}"}
+        return None
 
 
 class Decoder:
-    def __init__(self, arrays: dict[str, np.ndarray], like: PyTree):
-        self._arrays = arrays
+    def __init__(self, arrays: dict[str, np.ndarray], like: PyTree, given: Any = None):
+        """Without `given`, functions come back as None."""
+        self._arrays, self._given = arrays, given
         self._examples: dict[str, Any] = {}
         self._stand_ins: dict[tuple[str, ...], Any] = {}
         pending = [like]
@@ -69,6 +99,14 @@ class Decoder:
             return self._array(entry)
         if "float" in entry:
             return float(entry["float"])
+        if "caution" in entry:
+            return Caution(*map(self.decoded, entry["caution"]))
+        if "structure" in entry:
+            return jax.tree.structure(self.decoded(entry["structure"]))
+        if "given" in entry:
+            return self._given and self._given[entry["given"]]
+        if "function" in entry:
+            return None if self._given is None else _own_function(entry["function"])
         name = entry["class"]
         if "items" in entry:
             kinds: Any = _SEQUENCES | {"dict": dict, "OrderedDict": collections.OrderedDict}
@@ -144,6 +182,14 @@ def _name(cls: type) -> str:
 
 def _is_ours(name: str) -> bool:
     return name.startswith("jssamc:")
+
+
+def _own_function(name: str) -> Any:
+    module, _, own = name.partition(":")
+    function = vars(sys.modules[module])[own]
+    if not (inspect.isfunction(function) and function.__module__.startswith("jssamc.")):
+        raise ValueError(name)
+    return function
 
 
 def _imported(name: str) -> Any:

@@ -1,13 +1,13 @@
 """Where a user's functions are called from the host: counted, and in NumPy if need be."""
 
 from jssamc.target.counter import Counter, reporting_to
-from jssamc.target.functions import HostFunction, callable_in_jax, host_function, is_traceable
+from jssamc.target.functions import HostFunction, callable_in_jax, host_function, traced
 
 __all__ = [
     "Counter",
     "HostFunction",
     "callable_in_jax",
     "host_function",
-    "is_traceable",
     "reporting_to",
+    "traced",
 ]

@@ -1,8 +1,10 @@
-"""A function written in NumPy, or in anything else that JAX cannot trace, called from JAX."""
+"""A user's function as JAX calls it: traced if it can be, or else on the host, as NumPy code is."""
 
 import contextlib
 import functools
+import hashlib
 import logging
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -12,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.backends.rewriting.interpreter import equations
-from jssamc.support import PyTree, float_type, function
+from jssamc.backends.rewriting.interpreter import constants, equations
+from jssamc.support import PyTree, flatten, float_type, function, numbers_in
 
 
 class Request(NamedTuple):
@@ -76,29 +78,46 @@ def hashable(fn: Callable[..., Any]) -> Callable[..., Any]:
     return fn
 
 
-def is_traceable(fn: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether JAX can call `fn`. NumPy code fails on its abstract arrays, in many ways."""
+@dataclass(frozen=True)
+class TracedFunction:
+    """`fn`, with a hash of what it computes now, since that is what gets compiled.
+
+    So new data in a global variable that it reads gives a new program, and not the old answer.
+    """
+
+    fn: Callable[..., Any]
+    code: str
+
+    def __call__(self, *args: PyTree) -> Any:
+        return self.fn(*args)
+
+
+def traced(fn: Callable[..., Any], *arguments: Any) -> TracedFunction:
+    """It raises whatever `fn` raises on JAX's abstract arrays."""
+    closed = jax.make_jaxpr(lambda *args: fn(*args))(*arguments)  # a new function is not cached
+    code = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", str(closed)).encode())
+    for value in numbers_in(list(constants(closed))):
+        code.update(np.asarray(value).tobytes())
+    return TracedFunction(hashable(fn), code.hexdigest())
+
+
+def callable_in_jax(
+    fn: Callable[..., Any], *arguments: Any, vectorized: bool = False
+) -> Callable[..., Any]:
+    """`fn` traced at `arguments`; or its `host_function`, if that fails in any way."""
     try:
-        jax.eval_shape(hashable(fn), *arguments)
+        return traced(fn, *arguments)
     except Exception:
-        return False
-    return True
-
-
-def callable_in_jax(fn: Callable[..., Any], position: PyTree, *args: Any) -> Callable[..., Any]:
-    """`fn` if JAX can trace it, or else its `host_function`. `position` holds real numbers."""
-    if is_traceable(fn, jax.tree.map(lambda x: np.asarray(x, float_type()), position), *args):
-        return hashable(fn)
-    return host_function(fn)
+        return host_function(fn, vectorized=vectorized)
 
 
 def host_functions_in(fn: Callable[..., Any], *arguments: Any) -> list[HostFunction]:
     """Those that `fn(*arguments)` calls, in an order that is the same in every process."""
     try:
-        traced = jax.make_jaxpr(fn)(*arguments)
+        closed = jax.make_jaxpr(fn)(*arguments)
     except Exception:  # the caller's own checks follow, and name the cause
         return []
-    callbacks = (getattr(x.params.get("callback"), "callback_func", 0) for x in equations(traced))
+    callbacks = (getattr(x.params.get("callback"), "callback_func", 0) for x in equations(closed))
     return [x.function for x in callbacks if isinstance(x, _Callback)]
 
 
@@ -152,7 +171,7 @@ class _Callback:
 
     def _values(self, inputs: PyTree, watcher: Watcher | None, number: int) -> np.ndarray:
         """Each `vmap` has put an axis before every leaf, of length 1 if it does not map it."""
-        leaves, tree = jax.tree.flatten(jax.tree.map(_in_numpy, inputs))
+        leaves, tree = flatten(jax.tree.map(_in_numpy, inputs))
         rank, own = leaves[0].ndim - len(self.shapes[0]), len(jax.tree.leaves(inputs[0]))
         batch = np.broadcast_shapes(*(x.shape[:rank] for x in leaves))
         count = int(np.prod(batch))

@@ -143,7 +143,7 @@ def assemble(
     point_probs: np.ndarray,
     draws: np.ndarray,
     weights: np.ndarray,
-    warnings: Sequence[str],
+    warnings: Sequence[jssamc.Caution],
     **details: Any,
 ) -> Fit:
     """Turn indices of kept points into the user's rows, and add what follows from the answer."""

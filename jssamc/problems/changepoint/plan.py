@@ -18,7 +18,7 @@ _LEAST_REACH = 2  # from kmin to kmax, so that a change can move far by a birth 
 
 
 @dataclass(frozen=True)
-class Plan:
+class Range:
     """The range to sample, the `floor` below which it need not go, and what is known so far."""
 
     posterior: Posterior
@@ -45,8 +45,8 @@ class Plan:
             shares[k <= self.kmax] += probs / probs.sum()
         return shares / shares.sum()
 
-    def widened(self, log_probs: np.ndarray, slack: float = 0.0) -> "Plan | None":
-        """A wider plan, if an end that can still move holds too much."""
+    def widened(self, log_probs: np.ndarray, slack: float = 0.0) -> "Range | None":
+        """A wider range, if an end that can still move holds too much."""
         reach, heavy = max(3, len(log_probs) // 3), log_probs > _TAIL + slack
         kmin = max(self.kmin - reach * int(heavy[0]), self.floor)
         kmax = min(self.kmax + reach * int(heavy[-1]), self.posterior.kmax)
@@ -55,7 +55,7 @@ class Plan:
         search.refuse_beyond_limit(kmax)
         return replace(self, kmin=kmin, kmax=kmax, log_probs=None)
 
-    def trimmed(self, log_probs: np.ndarray) -> "Plan":
+    def trimmed(self, log_probs: np.ndarray) -> "Range":
         """Without the negligible ends, unless the user set them."""
         notable = np.flatnonzero(log_probs >= min(_TAIL, log_probs.max()))
         first, last, floor = int(notable[0]), len(log_probs) - 1, self.floor
@@ -77,7 +77,7 @@ class Plan:
         )
 
 
-def first_plan(posterior: Posterior) -> Plan:
+def first_range(posterior: Posterior) -> Range:
     """A range around the modes that a greedy search finds."""
     search.refuse_beyond_limit(posterior.kmax if posterior.kmax_given else 0)
     evidence = aiming.local_evidence(posterior)
@@ -93,4 +93,4 @@ def first_plan(posterior: Posterior) -> Plan:
         floor = min(floor, max(kmax - _LEAST_REACH, 0))
         kmin = max(floor, len(fewest) - 4 - len(fewest) // 12)
     weights = aiming.proposal_weights(posterior, evidence, aiming.shaken(posterior, modes[0]))
-    return Plan(posterior, kmin, kmax, floor, modes[0], evidence, weights)
+    return Range(posterior, kmin, kmax, floor, modes[0], evidence, weights)

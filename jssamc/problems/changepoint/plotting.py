@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jssamc.plots.axes import Figure
 
 from .record import Record
 from .report import checked_labels, column_names, printable, shown_range

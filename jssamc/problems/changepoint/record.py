@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._shared import Answer
+
 
 class Segment(NamedTuple):
     """The rows from `start` up to but not including `stop`, in the units of the series.
@@ -53,7 +55,7 @@ class Change(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Record:
+class Record(Answer):
     k: np.ndarray
     probs: np.ndarray
     stderr: np.ndarray
@@ -62,16 +64,12 @@ class Record:
     position_probs: np.ndarray
     segments: tuple[Segment, ...]
     intervals: tuple[Interval, ...]
-    converged: bool
-    warnings: tuple[str, ...]
     series: np.ndarray
     standardised: bool
     method: str
     num_chains: int = 0
     num_steps: int = 0
     sampling_seconds: float = 0.0
-    result: Any = None
-    num_evaluations: int = 0
     model: str = ""
     models: dict[str, float] = field(default_factory=dict)
     reason: str = ""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -65,25 +64,27 @@ class Model:
         return np.searchsorted(rows, changes)
 
 
-# Cached, because compiled code is looked up by the identity of these functions.
-@cache
-def _local(propose: Callable[..., proposals.Proposal], uniforms: int) -> Any:
-    def proposal(noise: Any, position: Segmentation, params: Params) -> Any:
+def _as_change(propose: Callable[..., proposals.Proposal]) -> Callable[..., jssamc.Change]:
+    def proposal(noise: Any, position: Segmentation, params: Params) -> jssamc.Change:
         new, change, log_ratio = propose(noise.uniform, position, params)
-        return jssamc.Change(
-            new, logdensity=change, statistic=new.k - position.k, log_ratio=log_ratio
-        )
+        return jssamc.Change(new, change, new.k - position.k, log_ratio)
 
-    return jssamc.local(proposal, uniforms=uniforms)
+    return proposal
+
+
+# Made once, because compiled code is looked up by the identity of these functions.
+PROPOSALS = {name: _as_change(getattr(proposals, name)) for name in (*MOVES, "relocate")}
 
 
 def _move(name: str, params: Params, narrow: bool) -> Any:
     extra = proposals.is_long(params)
     if name == "paper":
-        return _local(proposals.paper, 2 + extra)
-    informed = _local(proposals.informed, 3 + extra)
+        return jssamc.local(PROPOSALS["paper"], uniforms=2 + extra)
+    informed = jssamc.local(PROPOSALS["informed"], uniforms=3 + extra)
     if narrow:
-        return jssamc.mix([informed, _local(proposals.relocate, 2 + extra)], [0.7, 0.3])
+        return jssamc.mix(
+            [informed, jssamc.local(PROPOSALS["relocate"], uniforms=2 + extra)], [0.7, 0.3]
+        )
     return informed
 
 

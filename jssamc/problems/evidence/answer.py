@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -46,10 +46,15 @@ class Evidence(Answer):
     betas: np.ndarray
     ladder_log_z: np.ndarray
     ladder_stderr: np.ndarray
-    draws: Any
     modes: ModeWeights | None = None
     search: Modes | None = None
-    _posterior: Any = None  # the draws, by chain
+
+    @property
+    def draws(self) -> Any:
+        if self.result is None:
+            return None
+        stored = np.isfinite(self._by_chain().log_weight)
+        return jax.tree.map(lambda leaf: leaf[stored], self._by_chain().position)
 
     def expectation(self, fn: Callable[..., Any]) -> Any:
         """The posterior mean of `fn(position)`, or of `fn(position, params)`."""
@@ -60,20 +65,9 @@ class Evidence(Answer):
         return self._by_chain().expectation_stderr(fn)
 
     def _by_chain(self) -> Any:
-        if self._posterior is None:
+        if self.result is None:
             raise ValueError("a grid keeps no draws. Use evidence.fit for expectations.")
-        return self._posterior
-
-    def _mapped(self, fn: Callable[[Any], Any]) -> "Evidence":
-        """With `fn` applied to every stack of positions."""
-        assert self.modes is not None
-        stored = np.isfinite(self._posterior.log_weight)
-        draws = jax.tree.map(np.asarray, fn(self.draws))
-        slots = np.maximum(stored.cumsum() - 1, 0).reshape(stored.shape)
-        posterior = replace(self._posterior, position=jax.tree.map(lambda x: x[slots], draws))
-        tops = fn(self.modes.positions) if len(self.modes.weights) else self.modes.positions
-        modes = replace(self.modes, positions=jax.tree.map(np.asarray, tops))
-        return replace(self, draws=draws, modes=modes, _posterior=posterior)
+        return self.result.posterior
 
     def bayes_factor(self, other: "Evidence") -> BayesFactor:
         """For this model against `other`. The error assumes two runs with different keys."""

@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jssamc import interop
-from jssamc.support import float_type, function, whole_number
+from jssamc.support import as_floats, float_type, function, whole_number
+from jssamc.target import Counter, HostFunction, callable_in_jax, traced
+from jssamc.target.batches import Batches
+from jssamc.target.functions import hashable
 
-from .._shared import RunOptions
+from .._shared import Options
 from .answer import Evidence
-from .sampling import fit, traces
+from .sampling import fit
 
-_OPTIONS = {"tolerance", "num_chains", "num_steps", *RunOptions.__annotations__}
+_OPTIONS = {*inspect.signature(fit).parameters} - {"key", "log_prior", "log_likelihood", "position"}
+_OPTIONS = _OPTIONS - {"options"} | {*Options.__annotations__}
+_BATCH = 1024
 
 
 def from_transform(
@@ -39,19 +46,55 @@ def from_transform(
         >>> print(abs(found.log_z - np.log(0.598)) < 0.05)
         True
     """
-    middle = np.full(whole_number("size", size), 0.5)
-    function("log_likelihood", log_likelihood)
-    in_jax = traces(function("prior_transform", prior_transform), middle)
-
-    def likelihood(unit: Any, *params: Any) -> Any:
-        return log_likelihood(prior_transform(unit if in_jax else np.array(unit)), *params)
+    middle = as_floats(np.full(whole_number("size", size), 0.5))
+    transform = callable_in_jax(function("prior_transform", prior_transform), middle)
+    on_host = isinstance(transform, HostFunction)
+    functions = hashable(prior_transform), hashable(function("log_likelihood", log_likelihood))
 
     def by_row(rows: Any) -> Any:
         drawn = [prior_transform(row) for row in np.array(rows, float)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
 
-    found = fit(key, _unit_cube, likelihood, middle, **options)
-    return found._mapped(jax.vmap(prior_transform) if in_jax else by_row)
+    found = fit(key, _unit_cube, _OfUnitCube(*functions, on_host), middle, **options)
+    return _mapped(found, by_row if on_host else lambda rows: _in_batches(transform, rows))
+
+
+@dataclass(frozen=True)
+class _OfUnitCube:
+    prior_transform: Callable[[Any], Any]
+    log_likelihood: Callable[..., Any]
+    on_host: bool
+
+    def __call__(self, unit: Any, *params: Any) -> Any:
+        unit = np.array(unit) if self.on_host else unit  # a transform may write to its argument
+        return self.log_likelihood(self.prior_transform(unit), *params)
+
+
+def _in_batches(fn: Callable[..., Any], rows: Any, *params: Any) -> Any:
+    return Batches(_WithArguments(fn), params, Counter(), _BATCH)(rows)
+
+
+@dataclass(frozen=True)
+class _WithArguments:
+    fn: Callable[..., Any]
+
+    def __call__(self, row: Any, arguments: tuple[Any, ...]) -> Any:
+        return self.fn(row, *arguments)
+
+
+def _mapped(found: Evidence, fn: Callable[[Any], Any]) -> Evidence:
+    """With `fn` applied to every stack of positions."""
+    if found.result is None:
+        return found
+    draws, modes = found.result.posterior, found.modes
+    assert draws is not None and modes is not None
+    stored = np.isfinite(draws.log_weight)
+    stored[0, 0] |= not stored.any()  # so that there is something to take the shapes from
+    slots = np.maximum(stored.cumsum() - 1, 0).reshape(stored.shape)
+    mapped = fn(jax.tree.map(lambda x: x[stored], draws.position))
+    draws = replace(draws, position=jax.tree.map(lambda x: x[slots], mapped))
+    modes = replace(modes, positions=fn(modes.positions)) if len(modes.weights) else modes
+    return replace(found, result=replace(found.result, posterior=draws), modes=modes)
 
 
 def _unit_cube(unit: Any, *params: Any) -> Any:
@@ -64,7 +107,9 @@ def from_numpyro(key: Any, model: Callable[..., Any], /, *args: Any, **kwargs: A
     """`fit`, for the NumPyro `model(*args, **kwargs)`. Its `draws` are on their own scale.
 
     Observed sites and factors make the likelihood. A keyword that names an option of `fit`, such as
-    `tolerance` or `max_evaluations`, goes to `fit`, unless the model names it too.
+    `tolerance` or `max_evaluations`, goes to `fit`, unless the model names it too. Any `modes` are
+    dicts of the latent sites on their own scale. `params` is a dict of more keywords for the
+    model, which `run_plan` can then vary.
 
     Example:
         >>> import numpyro, numpyro.distributions as dist
@@ -76,12 +121,32 @@ def from_numpyro(key: Any, model: Callable[..., Any], /, *args: Any, **kwargs: A
     """
     own = inspect.signature(model).parameters if callable(model) else {}
     options = {name: kwargs.pop(name) for name in _OPTIONS & kwargs.keys() - own.keys()}
-    target = interop.numpyro_target(key, model, *args, **kwargs)
-    from numpyro import handlers
-    from numpyro.distributions import biject_to
-    from numpyro.infer.util import compute_log_probs
+    params = () if options.get("params") is None else (options["params"],)
+    start = interop.numpyro_target(key, model, *args, **kwargs | dict(*params)).start
+    if options.get("modes") is not None:
+        from numpyro.infer.util import unconstrain_fn
 
-    def terms(position: dict[str, Any]) -> tuple[Any, Any]:
+        free = partial(unconstrain_fn, model, args, kwargs | dict(*params))
+        options["modes"] = jax.vmap(free)(jax.tree.map(as_floats, dict(options["modes"])))
+    prior, likelihood, sites = (_Numpyro(hashable(model), i, (args, kwargs)) for i in range(3))
+    constrained = traced(sites, start, *params)  # its own errors show here
+    found = fit(key, prior, likelihood, start, **options)
+    return _mapped(found, lambda rows: _in_batches(constrained, rows, *params))
+
+
+@dataclass(frozen=True)
+class _Numpyro:
+    """Of unconstrained sites: 0, the log prior; 1, the log likelihood; or 2, the sites' values."""
+
+    model: Callable[..., Any]
+    part: int
+    arguments: Any = field(compare=False)  # `traced` tells one set of data from another
+
+    def __call__(self, position: dict[str, Any], params: Any = ()) -> Any:
+        from numpyro import handlers
+        from numpyro.distributions import biject_to
+        from numpyro.infer.util import compute_log_probs
+
         def constrained(site: dict[str, Any]) -> Any:
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(f"plate {site['name']!r} subsamples. The evidence needs all data.")
@@ -91,13 +156,12 @@ def from_numpyro(key: Any, model: Callable[..., Any], /, *args: Any, **kwargs: A
                 raise ValueError(f"site {site['name']!r} is discrete. Sum it out in the model.")
             return biject_to(site["fn"].support)(position[site["name"]])
 
-        substituted = handlers.substitute(handlers.seed(model, 0), substitute_fn=constrained)
-        logs, sites = compute_log_probs(substituted, args, kwargs, {})
+        (args, kwargs), seeded = self.arguments, handlers.seed(self.model, 0)
+        substituted = handlers.substitute(seeded, substitute_fn=constrained)
+        logs, sites = compute_log_probs(substituted, args, kwargs | dict(params), {})
         prior = sum(logs.pop(name) for name in position)
         for name, free in position.items():
             change = biject_to(sites[name]["fn"].support)
             prior += jnp.sum(change.log_abs_det_jacobian(free, sites[name]["value"]))
-        return prior, sum(logs.values())
-
-    found = fit(key, lambda x: terms(x)[0], lambda x: terms(x)[1], target.start, **options)
-    return found._mapped(jax.jit(jax.vmap(target.constrain)))
+        shown = [x for x in sites if x in position or sites[x]["type"] == "deterministic"]
+        return (prior, sum(logs.values()), {x: sites[x]["value"] for x in shown})[self.part]

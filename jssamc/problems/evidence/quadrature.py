@@ -55,7 +55,6 @@ def exact(
         betas,
         fine,
         errors,
-        None,
         converged=settled,
         warnings=warnings,
         num_evaluations=scorer.spent,

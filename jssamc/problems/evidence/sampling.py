@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 import jssamc
-from jssamc import interop, planning
-from jssamc.support import float_type, function
+from jssamc import planning
+from jssamc.planning.model import flat_model
+from jssamc.support import as_floats, float_type, function
+from jssamc.target import HostFunction, callable_in_jax
 
-from .._shared import Runner, RunOptions, positive_number, verdict
+from .._shared import Length, Options, Solve, positive_number, verdict
 from .answer import Evidence
+from .rerun import estimates
 
 _MOST_WORK, _STEP_WORK = 4e10, 1500  # in multiplications, over all chains; and of a bare step
-_HOST_EVALUATIONS = 1_000_000
+_HOST_EVALUATIONS = 1_000_000  # the default budget of a NumPy model
 _PLAN_SHARE = 0.5
+_ONE_ATTEMPT = 1e5  # steps; a shorter run is too dear to spend on an attempt that is thrown away
 
 
 def fit(
@@ -30,7 +35,7 @@ def fit(
     tolerance: float = 0.01,
     num_chains: int = 16,
     num_steps: int | float | None = None,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Evidence:
     """Estimate the log of the likelihood's mean under the prior.
 
@@ -45,96 +50,72 @@ def fit(
         tolerance: the standard error to reach in `log_z`.
         num_chains: independent chains, whose spread gives the error bar.
         num_steps: for each chain. By default as many as `tolerance` needs.
-        options: `max_evaluations` (of the likelihood, pilots included), `max_seconds`,
-            `checkpoint`, `progress`, `devices` and `backend`, as in `jssamc.run`.
+        options: `max_evaluations` of the likelihood, `checkpoint` and the rest, as in `jssamc.run`.
 
     Example:
         >>> found = evidence.fit(key, logdensity_fn, log_likelihood, start)
         >>> print(abs(found.log_z - np.log(1 / 4)) < 0.05)
         True
     """
-    runner = Runner(key, num_chains, num_steps, **options)
+    solve = Solve(key, num_chains, num_steps, **options)
     tolerance = positive_number("tolerance", tolerance)
-    example = (position, *(() if params is None else (params,)))
+    size, args = len(flat_model(None, None, position)[1]), () if params is None else (params,)
+    example = jax.tree.map(as_floats, position), *args
     prior = callable_in_jax(function("log_prior", log_prior), *example)
     likelihood = callable_in_jax(function("log_likelihood", log_likelihood), *example)
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(position))
-    if runner.budget < (least := 10_000 + 1000 * size):
+    if solve.budget < (least := 10_000 + 1000 * size):
         raise ValueError(
             f"max_evaluations must be at least {least:,} for {size} parameter(s), but is "
-            f"{runner.budget:,}."
+            f"{solve.budget:,}."
         )
-    on_host = prior is not log_prior or likelihood is not log_likelihood
-    usual = max(_HOST_EVALUATIONS, 5 * least) if on_host else math.inf
-    budget = usual if runner.budget == math.inf else runner.budget
-    ladder = planning.temper(
-        runner.key(),
-        prior,
-        likelihood,
-        position,
-        params=params,
-        modes=modes,
-        max_evaluations=None if budget == math.inf else int(_PLAN_SHARE * budget),
-    )
-    failures = _precision_failures(ladder)
-    runner.spent += ladder.num_evaluations
-    most = _MOST_WORK / (_STEP_WORK + ladder.step_cost)
-    most = min(most, budget / 2) if runner.budget == math.inf else runner.budget - runner.spent
-    if most < 100 * runner.num_chains:
-        raise ValueError(
-            f"the plan took {runner.spent:,} evaluations, which leaves too few of max_evaluations "
-            "for the chains. Raise it to at least twice that."
-        )
-    most /= runner.num_chains
-    result = runner.solve(
-        ladder.sampler,
-        jssamc.per_chain(ladder.starts(runner.num_chains)),
-        error=lambda result: ladder.log_z(result).stderr[-1],
-        tolerance=tolerance,
-        # A budget is too dear to spend on an attempt that is then thrown away.
-        first=most if most < 1e5 else max(2e4, 1000 * len(ladder.powers)),
-        most=most,
-        params=ladder.params,
-        num_draws=2000 if size <= 100 else 500,
-    )
+    budget = solve.budget
+    if budget == math.inf and HostFunction in (type(prior), type(likelihood)):
+        budget = max(_HOST_EVALUATIONS, 5 * least)
 
-    log_z, stderr = ladder.log_z(result)
-    posterior = ladder.posterior(result)
+    def make_plan() -> planning.Ladder:
+        limit = _PLAN_SHARE * solve.planning_limit("max_evaluations", budget)
+        known = {"params": params, "modes": modes}
+        known["max_evaluations"] = None if limit == math.inf else int(limit)
+        ladder = planning.temper(solve.key(0), prior, likelihood, position, **known)
+        return replace(ladder, estimates=estimates)
+
+    def length_of(ladder: planning.Ladder) -> Length:
+        most = solve.budget - solve.spent
+        if solve.budget == math.inf:
+            most = min(_MOST_WORK / (_STEP_WORK + ladder.step_cost), budget / 2)
+        if (most := most / solve.num_chains) < 100:
+            raise ValueError(
+                f"the plan took {solve.spent:,} evaluations, which leaves too few of "
+                "max_evaluations for the chains. Raise it to at least twice that."
+            )
+        first = most if most < _ONE_ATTEMPT else max(2e4, 1000 * len(ladder.powers))
+        return Length(lambda result: ladder.log_z(result).stderr[-1], tolerance, first, most)
+
+    question = {"the position": position, "params": params, "modes": modes}
+    given = {"log_prior": prior, "log_likelihood": likelihood}
+    with solve.supervising("evidence", question, given, [(x, *example) for x in given.values()]):
+        return _answer(solve.sample(make_plan, length_of))
+    return solve.unfinished()
+
+
+def _answer(result: jssamc.Result) -> Evidence:
+    ladder = result.plan
+    (log_z, stderr), posterior = ladder.log_z(result), ladder.posterior(result)
     weights = ladder.modes.weights(posterior)
-    stored = np.isfinite(posterior.log_weight)
+    failures = *_precision_failures(ladder), *weights.warnings
     return Evidence(
         log_z=float(log_z[-1]),
         stderr=float(stderr[-1]),
         betas=ladder.powers,
         ladder_log_z=log_z,
         ladder_stderr=stderr,
-        draws=jax.tree.map(lambda leaf: leaf[stored], posterior.position),
         modes=weights,
         search=ladder.modes,
-        _posterior=posterior,
-        **verdict(result, (*failures, *weights.warnings), spent=runner.spent),
+        **verdict(replace(result, posterior=posterior), failures),
     )
 
 
-def traces(fn: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether JAX can call `fn`. NumPy code fails on its abstract arrays, in many ways."""
-    try:
-        reals = jax.tree.map(lambda x: np.asarray(x, float_type()), arguments[0])
-    except (TypeError, ValueError):
-        return True  # the planner says what is wrong with the position
-    try:
-        jax.eval_shape(fn, reals, *arguments[1:])
-    except Exception:
-        fn(jax.tree.map(lambda x: x.astype(float), reals), *arguments[1:])  # a plain fault shows
-        return False
-    return True
-
-
-def callable_in_jax(fn: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    return fn if traces(fn, *arguments) else interop.host_function(fn)
-
-
-def _precision_failures(ladder: planning.Ladder) -> tuple[str, ...]:
+def _precision_failures(ladder: planning.Ladder) -> tuple[jssamc.Caution, ...]:
     """Rounding that the chains share is no part of their spread, so it is checked apart."""
     kind, (height, coarseness) = np.dtype(float_type()), ladder.rounding
     if np.spacing(kind.type(height)) > 0.02:

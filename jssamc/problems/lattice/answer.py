@@ -1,5 +1,6 @@
 """A density of states, and what follows from it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -62,6 +63,11 @@ class DensityOfStates(Answer):
     _left_out: np.ndarray  # log_g without each chain
     ground_states: np.ndarray | None = None
     joint: Joint | None = None
+
+    @property
+    def size(self) -> int:
+        """The side, of a square lattice."""
+        return math.isqrt(self.sites)
 
     @property
     def stderr(self) -> np.ndarray:

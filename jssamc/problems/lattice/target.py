@@ -26,20 +26,21 @@ class Position(NamedTuple):
     region: Array  # kept, as the log density and the partition both need it
 
 
-class Target(NamedTuple):
-    """Region `level * columns + ups` has that level and, if `columns` > 1, that many spins up."""
-
-    plan: planning.Flattening
-    sites: np.ndarray  # in the order of the position
-    columns: int
-    updates: int  # of single sites, in one step
-    stride: int  # the steps in a sweep
-
-
 class _Functions(NamedTuple):
     sweep: Callable[..., Position]
     flip: Callable[..., jssamc.Change]
     count_moves: Callable[..., Array]
+
+
+class Target(NamedTuple):
+    """Region `level * columns + ups` has that level and, if `columns` > 1, that many spins up."""
+
+    planner: planning.Flattening
+    functions: _Functions
+    sites: np.ndarray  # in the order of the position
+    columns: int
+    updates: int  # of single sites, in one step
+    stride: int  # the steps in a sweep
 
 
 def target_of(
@@ -76,7 +77,7 @@ def target_of(
     regions += np.sum(spins > 0, 1) if joint else 0
     by_group = tuple(spins[:, group].astype(np.float32) for group in groups)
     stride = model.sites if by_flips else 1
-    plan = planning.Flattening(
+    planner = planning.Flattening(
         _logdensity,
         jssamc.by_index(_region, levels * columns),
         move,
@@ -88,7 +89,7 @@ def target_of(
         shape=(levels, columns) if joint else None,
         backend=backend,
     )
-    return Target(plan, sites, columns, updates, stride)
+    return Target(planner, functions, sites, columns, updates, stride)
 
 
 def _check_joint(model: Model) -> None:

@@ -10,7 +10,7 @@ from .._shared import BLUE, ORANGE, Answer
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PValue(Answer):
-    """`stderr` is the Monte Carlo error of `p`; `statistic` is its value on the data.
+    """`stderr` is the Monte Carlo error of `p`, or NaN for a bound; `statistic` is the data's.
 
     Example:
         >>> test = permutation.exact([4, 5, 6], [1, 2, 3])

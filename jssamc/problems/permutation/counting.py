@@ -29,7 +29,7 @@ def exact(
     values, size = np.append(x, y), min(len(x), len(y))
     cells = size * np.sort(values - values.min())[-size:].sum()
     countable = cells <= _MOST_CELLS and len(values) <= _MOST_COUNTED
-    failures: tuple[str, ...] = ()
+    failures: tuple[Any, ...] = ()
     if statistic is None and countable and np.all(values == np.round(values)):
         scores, counts, threshold, unit = _by_sums(x, y, int(problem.side))
     elif math.comb(len(values), size) <= _MOST_SPLITS:

@@ -1,6 +1,5 @@
 """Splits of the pooled values as a target: the statistic, its ties, and the swap that moves."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jax import Array
 import jssamc
 from jssamc.backends.programs import program
 from jssamc.support import as_floats
+from jssamc.target.functions import hashable
 
 from .._shared import at, finite_array, one_of, pick
 
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
     threshold: Any
     unit: float  # of the score, on the scale of the statistic
     observed: float
-    failures: tuple[str, ...]
+    failures: tuple[jssamc.Caution, ...]
 
 
 def sided(value: Array, side: Array) -> Array:
@@ -114,7 +114,7 @@ def _difference_of_means(
     errors = 0.5 + np.sort(np.ldexp(rounding, -power))[-swaps:] / unit
     slack = int(min(np.ceil(2 * errors.sum()) + 1, 2**28))  # no true tie differs by more
     total = np.int32(units[members].sum())
-    failures: tuple[str, ...] = ()
+    failures: tuple[jssamc.Caution, ...] = ()
     if slack * unit > 0.01 * typical * swaps**0.5:
         text = (
             "Rounding blurs the differences between splits, so unequal ones count as ties and p "
@@ -149,10 +149,14 @@ def scores(score: Callable[..., Array], rows: Array, size: int, side: Array) -> 
     return jax.vmap(lambda row: score(Split(row[:size], row[size:]), side))(rows)
 
 
+@program("score", one_pass=True)
+def scores_of_draws(score: Callable[..., Array], draws: Split, side: Array) -> Array:
+    return jax.vmap(jax.vmap(score, (0, None)), (0, None))(draws, side)
+
+
 def _any_statistic(given: np.ndarray, size: int, statistic: Statistic, side: np.ndarray) -> Problem:
     """Splits that tie in exact arithmetic differ in floats. How far is measured on the data."""
-    hashable = type(statistic).__hash__ is not None
-    score = _Score(statistic if hashable else functools.partial(statistic))
+    score = _Score(hashable(statistic))
     values, rng = as_floats(given), np.random.default_rng(0)
     distinct, which = np.unique(values, return_inverse=True)
 
@@ -182,7 +186,7 @@ def _any_statistic(given: np.ndarray, size: int, statistic: Statistic, side: np.
     noise = np.append(by_order, np.abs(scored(reordered(nudged)) - centre))
     slack = 3 * np.max(noise, where=noise <= small, initial=0) + 4 * np.spacing(abs(centre))
 
-    failures: tuple[str, ...] = ()
+    failures: tuple[jssamc.Caution, ...] = ()
     blurred = np.abs(values - given).max() > 1e-3 * given.std() and np.ptp(given) > 0
     if blurred or not by_order.max() <= max(small, slack):
         text = (

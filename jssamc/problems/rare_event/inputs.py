@@ -53,6 +53,12 @@ def _of_rows(inputs: Inputs, rows: Array) -> Array:
     return jax.vmap(inputs.__call__)(rows)
 
 
+@jax.jit
+def of_draws(inputs: Inputs, normals: Array) -> Array:
+    """For normal numbers of shape (chains, draws, size)."""
+    return jax.vmap(_of_rows, (None, 0))(inputs, normals)
+
+
 def checked(size: Any, inputs: Any, correlation: Any) -> tuple[int, Inputs]:
     """The number of inputs, and their transformation."""
     parts = None

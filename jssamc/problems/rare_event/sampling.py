@@ -2,28 +2,32 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 import jssamc
-from jssamc.support import as_floats, is_traced, whole_number
+from jssamc.support import as_floats, generator, is_traced, whole_number
 from jssamc.target import Counter
 from jssamc.target.batches import Batches
 
-from .._shared import Runner, RunOptions, positive_number, verdict
+from .._shared import Length, Options, Solve, positive_number, verdict
 from . import score as scoring
 from . import tail
 from .answer import RareEvent
 from .inputs import checked as checked_inputs
+from .inputs import of_draws
 from .plan import EventPlan, plan_event
+from .sensitivity import estimates
 
 _TOLERANCE, _BUDGET = 0.03, 10**6  # if neither is given; and with a tolerance alone
 _FEWEST = 2000  # the least budget
 _PLANNED_FOR = 10**5  # with a tolerance, the pilots are those of this budget at most
 _FIRST_STEPS = 1000  # of a chain
 _STEPS_A_TRY = 100  # at an event that is not found: a cautious guess at what is independent
+_PROBES = 32  # evaluations, by which a checkpoint knows its score again
 _MORE = "Raise max_evaluations."
 # The engine's own words are about settings that are not the caller's.
 _MIXING = {"partly_found", "never_entered", "spread", "separation", "uneven_visits", "more_signs"}
@@ -44,7 +48,7 @@ def probability(
     batched: bool | None = None,
     widest: float = 6.0,
     num_chains: int = 16,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> RareEvent:
     """P(score_fn(x) >= threshold), for random inputs x.
 
@@ -65,8 +69,7 @@ def probability(
             Lower it if `score_fn` cannot take such inputs; 1 leaves the search out.
         num_chains: independent chains, whose spread gives the error bar.
         options: `max_evaluations` of `score_fn`, from 2,000 and by default 10^6, which is never
-            exceeded; and `progress`, `devices`, `backend`, `checkpoint` and `max_seconds`, as in
-            `jssamc.run`.
+            exceeded; and `checkpoint` and the rest, as in `jssamc.run`.
 
     Example:
         >>> event = rare_event.probability(key, margin, 4.0, size=2)
@@ -75,22 +78,22 @@ def probability(
     """
     if is_traced((key, threshold, params)):
         raise TypeError(
-            "probability plans its run, so it cannot be used under jit, vmap or grad. For a "
-            "derivative, pass gradient=True and read the answer's gradient."
+            "probability plans its run, so it cannot be used under jit, vmap or grad. Give the "
+            "answer's plan to jssamc.run_plan there, or pass gradient=True."
         )
     if options.get("max_evaluations") is None:
         options["max_evaluations"] = _BUDGET
         tolerance = _TOLERANCE if tolerance is None else tolerance
-    runner = Runner(key, whole_number("num_chains", num_chains, 2), None, **options)
-    least = max(_FEWEST, 125 * runner.num_chains)
-    budget = whole_number("max_evaluations", runner.budget, least)
+    solve = Solve(key, whole_number("num_chains", num_chains, 2), None, **options)
+    least = max(_FEWEST, 125 * solve.num_chains)
+    budget = whole_number("max_evaluations", solve.budget, least)
     tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
     if positive_number("widest", widest) < 1:
         raise ValueError(f"widest must be at least 1, but is {widest}.")
     level = _level(threshold)
     size, transform = checked_inputs(size, inputs, correlation)
     setting = jax.device_put(scoring.Setting(transform, params))
-    score, checks = scoring.checked(score_fn, batched, size, setting)
+    score = scoring.checked(score_fn, batched, size, setting)
     slope = scoring.slope_of(score, size, setting)
     if gradient and slope is None:
         raise ValueError(
@@ -98,42 +101,45 @@ def probability(
             "no callback or while_loop; or compare two calls."
         )
 
-    planned = budget if tolerance is None else min(budget, _PLANNED_FOR)
-    plan = plan_event(
-        runner.key(),
-        score,
-        slope,
-        setting,
-        level,
-        size,
-        budget=planned,
-        limit=budget,
-        widest=widest,
-        num_chains=runner.num_chains,
-        backend=options.get("backend", "auto"),
-    )
-    scores = Batches(score, setting, Counter(), plan.batch_size)
-    kept = tail.draws_within(planned, plan.batch_size)
-    runner.spent = checks + plan.num_evaluations
-    runner.budget = budget - tail.cost(scores, kept, gradient)
-    if options.get("checkpoint") is not None:  # the score is tried out, to know its file again
-        runner.budget -= 2 * runner.num_chains
-    most = (runner.budget - runner.spent) // runner.num_chains
-    runner.num_steps = None if tolerance and plan.reached else min(most, planned // num_chains)
-    result = runner.solve(
-        plan.sampler,
-        plan.starts(runner.num_chains),
-        error=lambda result: result.log_probs_stderr[-1],
-        tolerance=tolerance or math.inf,
-        first=min(_FIRST_STEPS, most),
-        most=most,
-        params=setting,
-        num_draws=plan.recorded.num_draws,
-    )
-    found = tail.described(runner.rng, scores, result, plan, level, kept, gradient)
-    return _answer(
-        result, plan, runner.spent + scores.counter.total, float(threshold), tolerance, found
-    )
+    wanted = budget if tolerance is None else min(budget, _PLANNED_FOR)
+
+    def make_plan() -> EventPlan:
+        tries = scoring.tried_out(score, size, setting)
+        plan = plan_event(
+            solve.key(0),
+            score,
+            slope,
+            setting,
+            level,
+            size,
+            budget=int(solve.planning_limit("planned", wanted)),
+            limit=int(solve.planning_limit("max_evaluations", budget)),
+            widest=widest,
+            num_chains=solve.num_chains,
+            backend=solve.backend,
+        )
+        return replace(plan, num_evaluations=plan.num_evaluations + tries, estimates=estimates)
+
+    def length_of(plan: EventPlan) -> Length:
+        reserve = tail.cost(wanted, plan.batch_size, gradient) + _PROBES * bool(solve.file)
+        most, goal = (budget - reserve - solve.spent) // solve.num_chains, tolerance
+        if not plan.reached:
+            most, goal = min(most, wanted // solve.num_chains), None
+        first = min(_FIRST_STEPS, most)
+        return Length(lambda result: result.log_probs_stderr[-1], goal, first, most, reserve)
+
+    question = {"threshold": float(level), "size": size, "inputs": transform, "params": params}
+    calls = [(score, jax.ShapeDtypeStruct((size,), float), setting)]
+    with solve.supervising("rare_event", question, {"score_fn": score}, calls):
+        result = solve.sample(make_plan, length_of)
+        scores = Batches(score, setting, Counter(), result.plan.batch_size)
+        rng = generator(solve.key(1))
+        found = solve.if_in_time(lambda: tail.described(rng, scores, result, wanted, gradient))
+        if found is None:
+            found = tail.Tail(np.zeros((0, size)), np.zeros(0, int), "the time ran out.")
+            result = result.noted(out_of_time=1)
+        return _answer(result.after(scores.counter.total), float(threshold), tolerance, found)
+    return solve.unfinished()
 
 
 def _level(threshold: Any) -> Any:
@@ -148,12 +154,12 @@ def _level(threshold: Any) -> Any:
 
 def _answer(
     result: jssamc.Result,
-    plan: EventPlan,
-    spent: int,
     threshold: float,
     tolerance: float | None,
     found: tail.Tail,
 ) -> RareEvent:
+    plan, draws = result.plan, result.draws
+
     def log_tails(log_probs: np.ndarray) -> np.ndarray:
         return np.minimum(np.logaddexp.accumulate(log_probs[::-1])[::-1], 0)
 
@@ -168,9 +174,10 @@ def _answer(
     levels, tails, shares = plan.levels[shown], np.exp(logs[1:][shown]), errors[1:][shown]
     p = math.exp(log_p)
     failures = _failures(result, plan, log_p, error, is_bound)
-    fields = verdict(result, failures, _doubts(plan, failures, error, tolerance), spent)
-    others = _MIXING | {"outside_proposals", "missed_tolerance", "mass_without_draws"}
-    fields["warnings"] = tuple(x for x in fields["warnings"] if x.code not in others)
+    inputs = {"x": jax.device_get(of_draws(plan.params.inputs, draws.position))}
+    result = replace(result, posterior=draws.within(len(seen) - 1).relabelled(inputs))
+    hidden = _MIXING | {"outside_proposals", "missed_tolerance", "mass_without_draws"}
+    fields = verdict(result, failures, _doubts(plan, failures, error, tolerance), hidden)
     gradient = found.gradient
     if not fields["converged"] and not isinstance(gradient, str):
         gradient = "the run has not converged. See the answer's warnings."

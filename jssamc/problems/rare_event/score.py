@@ -1,6 +1,5 @@
 """The user's score, as a function of standard normal numbers."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssamc.derivatives import has_gradient
-from jssamc.interop import host_function
+from jssamc.target import HostFunction, callable_in_jax, host_function, traced
 
 from .inputs import Inputs, transformed
 
@@ -28,11 +27,9 @@ class Score:
     """A value, so that calls with the same function share their compiled code."""
 
     fn: Callable[..., Any]
-    batched: bool
 
     def __call__(self, x: Array, setting: Setting) -> Array:
-        fn = host_function(self.fn, vectorized=True) if self.batched else self.fn
-        value = jnp.asarray(fn(setting.inputs(x), *_arguments(setting.params)))
+        value = jnp.asarray(self.fn(setting.inputs(x), *_arguments(setting.params)))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise ValueError(
                 f"score_fn must return one real number, but returned {value.dtype} of shape "
@@ -56,34 +53,32 @@ def _arguments(params: Any) -> tuple[Any, ...]:
     return () if params is None else (params,)
 
 
-def checked(fn: Any, batched: bool | None, size: int, setting: Setting) -> tuple[Score, int]:
-    """The score, and the evaluations that it took to check it."""
+def checked(fn: Any, batched: bool | None, size: int, setting: Setting) -> Score:
     if not callable(fn):
         raise TypeError(f"score_fn must be a function of the inputs, but is {fn!r}.")
-    if type(fn).__hash__ is None:
-        fn = functools.partial(fn)
-    x, untraced = jax.ShapeDtypeStruct((size,), float), None
-    if not batched:
-        try:
-            jax.eval_shape(lambda *args: fn(*args), x, *_arguments(setting.params))
-        except Exception as error:
-            if batched is not None:
-                raise
-            untraced = error
-        else:
-            jax.eval_shape(lambda *args: Score(fn, False)(*args), x, setting)
-            return Score(fn, False), 0
-    # One call outside the compiled code, where a mistake gives an error that can be read.
+    example = jax.ShapeDtypeStruct((size,), float), *_arguments(setting.params)
+    if batched is None:
+        fn = callable_in_jax(fn, *example, vectorized=True)
+    else:
+        fn = host_function(fn, vectorized=True) if batched else traced(fn, *example)
+    jax.eval_shape(Score(fn), example[0], setting)
+    return Score(fn)
+
+
+def tried_out(score: Score, size: int, setting: Setting) -> int:
+    """One call of a NumPy score, for a message on a mistake of shape. Returns its evaluations."""
+    if not isinstance(score.fn, HostFunction):
+        return 0
     count = 2 + (size == 2)
     rows = transformed(setting.inputs, np.zeros((count, size)), count).astype(float)
-    value = np.asarray(fn(rows, *jax.tree.map(np.asarray, _arguments(setting.params))))
+    value = np.asarray(score.fn.fn(rows, *jax.tree.map(np.asarray, _arguments(setting.params))))
     if value.shape != (count,):
         raise ValueError(
             f"score_fn must be written in jax.numpy for one input, or take a NumPy array with a "
             f"row for each input and return a number for each. Given {count} rows, it returned "
             f"the shape {value.shape}."
-        ) from untraced
-    return Score(fn, True), count
+        )
+    return count
 
 
 def slope_of(score: Score, size: int, setting: Setting) -> Slope | None:

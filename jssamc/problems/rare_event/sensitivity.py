@@ -6,6 +6,7 @@ boundary there. Distances are in the inputs' standard deviations, so the score's
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssamc.target.batches import Batches
+import jssamc
+from jssamc.estimates.gradients import with_slope
+from jssamc.support import underived
 
+from .._shared import Estimates
+from .plan import EventPlan
 from .score import Setting
 
 HALVINGS = 9
+_MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
+_NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outside the event
+_PAIRS = 256  # that `run_plan` looks for steps with
 
 
 class Gradient(NamedTuple):
@@ -50,37 +58,71 @@ class Speeds:
         return value, jnp.linalg.norm(slopes[0]), jax.tree.map(real, slopes[1])
 
 
+def _boundary_weights(values: Any, lengths: Any, threshold: Any, counted: Any = True) -> Any:
+    """For each draw, its term in the density at the boundary, for each unit of the score.
+
+    `lengths` are those of the score's gradient. This takes NumPy's arrays or JAX's.
+    """
+    xp = values.__array_namespace__()
+    sloped = counted & xp.isfinite(lengths) & (lengths > 0) & xp.isfinite(values)
+    lengths = xp.where(sloped, lengths, 1).astype(float)
+    depths = xp.where(sloped, values - threshold, np.nan) / lengths
+    # Depths are close to exponential. This kernel is exact for that, times any line.
+    rate = np.log(2) / xp.nanmedian(depths)
+    scaled = xp.minimum(rate * depths, 100)
+    return xp.where(sloped, 4 * rate * (1 - scaled) * xp.exp(-scaled) / lengths, 0)
+
+
 def terms(values: np.ndarray, lengths: np.ndarray, slopes: Any, threshold: float) -> Gradient:
     """For each draw from the event, numbers whose mean is the gradient."""
-    sloped = np.isfinite(lengths) & (lengths > 0) & np.isfinite(values)
-    lengths = np.where(sloped, lengths, 1).astype(float)
-    depths = np.where(sloped, values - threshold, np.inf) / lengths
-    rate = np.log(2) / np.median(depths[sloped]) if sloped.any() else 1.0
-    # Depths are close to exponential. This kernel is exact for that, times any line.
-    scaled = np.minimum(rate * depths, 100)
-    kernel = np.where(sloped, 4 * rate * (1 - scaled) * np.exp(-scaled) / lengths, 0)
-    return Gradient(jax.tree.map(lambda x: (kernel * np.where(sloped, x.T, 0)).T, slopes), -kernel)
+    weights = _boundary_weights(values, lengths, threshold)
+    by_draw = jax.tree.map(lambda x: (weights * np.where(weights != 0, x.T, 0)).T, slopes)
+    return Gradient(by_draw, -weights)
 
 
-def share_of_steps(
-    rng: np.random.Generator, scores: Batches, inside: np.ndarray, threshold: float
-) -> float:
-    """How much of the boundary is a step in the score, whose motion no derivative shows.
+def is_smooth(
+    scores: Callable[[Any], Any], lengths: Any, near: Any, noise: Any, threshold: Any
+) -> Any:
+    """Whether the score is neither flat nor a step at the boundary, whose motion would not show.
 
-    Each of a batch of draws is paired with a point nearby that is outside the event, and the line
+    Each of the draws `near` is paired with a point nearby that is outside the event, and the line
     between them is halved again and again. Only across a step do their scores stay apart.
     """
-    near = inside[rng.choice(len(inside), scores.width)]
-    far = (0.8 * near + 0.6 * rng.standard_normal(near.shape)).astype(near.dtype)
+    xp, far = near.__array_namespace__(), (1 - _NEARBY**2) ** 0.5 * near + _NEARBY * noise
     high, low = scores(near), scores(far)
     crossing, gaps = low < threshold, []
     for _ in range(HALVINGS):
         middle = (near + far) / 2
         values = scores(middle)
         within = values >= threshold
-        near, high = np.where(within[:, None], middle, near), np.where(within, values, high)
-        far, low = np.where(within[:, None], far, middle), np.where(within, low, values)
+        near, high = xp.where(within[:, None], middle, near), xp.where(within, values, high)
+        far, low = xp.where(within[:, None], far, middle), xp.where(within, low, values)
         gaps.append(high - low)
-    closing = gaps[-1] <= 0.5 * gaps[-4] + 8 * np.spacing(np.abs(high))
-    steps = ~(closing & np.isfinite(gaps[-1]))
-    return float(steps[crossing].mean()) if crossing.any() else 0.0
+    closing = (gaps[-1] <= 0.5 * gaps[-4] + 8 * xp.spacing(abs(high))) & xp.isfinite(gaps[-1])
+    flat = xp.mean(~(xp.isfinite(lengths) & (lengths > 0)))
+    return (flat <= _MOST_FLAT) & (xp.sum(crossing & ~closing) <= _MOST_STEPS * crossing.sum())
+
+
+def estimates(plan: EventPlan, result: jssamc.Result) -> Estimates:
+    """What `run_plan` gives. The gradient is NaN where the score has plateaus or steps."""
+    frozen = underived(result)
+    log_p = with_slope(frozen.log_probs[-1], _log_p_change, (plan, frozen.draws))
+    p, error = jnp.exp(log_p), frozen.log_probs_stderr[-1]
+    values = {"p": p, "log_p": log_p, "stderr": underived(p) * error}
+    return Estimates(values, result.noted(event_not_reached=log_p == -jnp.inf))
+
+
+def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
+    """A number with the derivative of log p."""
+    plan, draws = inputs
+    assert plan.sampler is not None
+    score, setting, threshold = plan.sampler.partition.fn, plan.params, plan.levels[-1]  # type: ignore[attr-defined]
+    x, shares = draws.within(len(plan.levels)).relabelled(draws.position).flattened()
+    values, slopes = jax.vmap(jax.value_and_grad(score), (0, None))(x, underived(setting))
+    lengths, keys = jnp.linalg.norm(slopes, axis=1), jax.random.split(jax.random.key(0))
+    some = jax.random.choice(keys[0], len(x), (_PAIRS,), p=shares)
+    noise = jax.random.normal(keys[1], x[some].shape)
+    scores = jax.vmap(partial(score, setting=underived(setting)))
+    sound = is_smooth(scores, lengths[some], x[some], noise, threshold)
+    weights = shares * _boundary_weights(values, lengths, threshold, shares > 0)
+    return jnp.where(sound, weights, jnp.nan) @ jax.vmap(score, (0, None))(x, setting)

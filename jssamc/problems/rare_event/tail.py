@@ -13,12 +13,10 @@ from jssamc.target.batches import Batches
 from . import sensitivity
 from .answer import Way
 from .inputs import transformed
-from .plan import EventPlan
 from .sensitivity import Gradient
 
 _SHARES_BEYOND = np.array([0.5, 0.2, 0.08, 0.03])  # of the event, at further points of the curve
 _FEWEST = 10  # draws that such a point rests on
-_MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
 
 
 class Tail(NamedTuple):
@@ -38,20 +36,17 @@ def draws_within(budget: int, batch: int) -> int:
     return batch * max(min(budget // 75, 4096) // batch, 1)
 
 
-def cost(scores: Batches, kept: int, gradient: bool) -> int:
-    return 3 * kept + (sensitivity.HALVINGS + 2) * scores.width if gradient else kept
+def cost(budget: int, batch: int, gradient: bool) -> int:
+    """Of `described`, at most."""
+    kept = draws_within(budget, batch)
+    return 3 * kept + (sensitivity.HALVINGS + 2) * batch if gradient else kept
 
 
 def described(
-    rng: np.random.Generator,
-    scores: Batches,
-    result: jssamc.Result,
-    plan: EventPlan,
-    threshold: float,
-    kept: int,
-    gradient: bool,
+    rng: np.random.Generator, scores: Batches, result: jssamc.Result, budget: int, gradient: bool
 ) -> Tail:
     """Within a region the chains follow the inputs' own law, so the draws need no weights."""
+    plan, kept, threshold = result.plan, draws_within(budget, scores.width), result.plan.levels[-1]
     draws, chains = result.draws, len(result.visits)
     inside = (np.asarray(draws.region) == len(result.visits[0]) - 1) & np.isfinite(draws.log_weight)
     chosen = rng.permutation(np.argwhere(inside))[:kept]
@@ -71,8 +66,9 @@ def described(
     slope: tuple[Gradient, Gradient] | str = "pass gradient=True to get it."
     if gradient:
         values, lengths, slopes = replace(scores, fn=sensitivity.Speeds(scores.fn), cost=3)(x)
-        flat = np.mean(~(np.isfinite(lengths) & (lengths > 0)))
-        if flat > _MOST_FLAT or sensitivity.share_of_steps(rng, scores, x, threshold) > _MOST_STEPS:
+        near = x[rng.choice(len(x), scores.width)]
+        noise = rng.standard_normal(near.shape).astype(near.dtype)
+        if not sensitivity.is_smooth(scores, lengths, near, noise, threshold):
             slope = (
                 "the score is flat, or has steps, where the event begins. Its derivatives do not "
                 "show how that boundary moves. Use a continuous margin, or compare two calls."

@@ -124,7 +124,7 @@ def selection(
     return Selection(data.names, *fields, **verdict)
 
 
-def limit_warnings(data: Regression, size_probs: np.ndarray) -> tuple[str, ...]:
+def limit_warnings(data: Regression, size_probs: np.ndarray) -> tuple[Caution, ...]:
     mass, largest = size_probs[data.max_size :].sum(), data.max_size + len(data.always)
     if data.max_size == data.p or mass < 0.01:
         return ()

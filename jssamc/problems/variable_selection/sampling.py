@@ -1,13 +1,18 @@
 """The posterior over models, from a run that is partitioned by model size."""
 
+import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
+import jax.numpy as jnp
 import numpy as np
 
 import jssamc
+from jssamc.planning.plan import Plan, Recorded
+from jssamc.support import generator
 
-from .._shared import Runner, RunOptions, positive_number, rounded_up, verdict
+from .._shared import Estimates, Length, Options, Solve, positive_number, rounded_up, verdict
 from . import pilot, target
 from .answer import NUM_BEST, Selection, limit_warnings, selection
 from .regression import Regression, regression
@@ -30,7 +35,7 @@ def fit(
     tolerance: float = 0.01,
     num_chains: int = 8,
     num_steps: int | float | None = None,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Selection:
     """Which columns of `x` belong in a linear regression of `y`. An intercept always does.
 
@@ -45,7 +50,7 @@ def fit(
         tolerance: the largest standard error to leave in an inclusion probability.
         num_chains: independent chains, whose spread gives the error bars.
         num_steps: for each chain. By default as many as `tolerance` and the verdict need.
-        options: progress, devices, backend, checkpoint and the budgets, as in `jssamc.run`.
+        options: the budgets, `checkpoint` and the rest, as in `jssamc.run`.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(100, 4))
@@ -54,12 +59,12 @@ def fit(
         >>> print(abs(found.inclusion - exact.inclusion).max() < 0.05)
         True
     """
-    runner = Runner(key, num_chains, num_steps, **options)
+    solve = Solve(key, num_chains, num_steps, **options)
     tolerance = positive_number("tolerance", tolerance)
     data = regression(x, y, g, prior, max_size, names)
     limit = min(data.max_size, MAX_MODEL_SIZE)
     path = pilot.greedy(data, limit)
-    bounds = pilot.log_mass_bounds(data, path, runner.rng)
+    bounds = pilot.log_mass_bounds(data, path, generator(solve.key(0)))
     needed = pilot.largest_likely_size(bounds)
     if needed > limit:
         raise ValueError(
@@ -67,82 +72,101 @@ def fit(
             "sparser prior, such as prior='sizes' or prior=0.02, or give max_size."
         )
     capacity = max(rounded_up(needed + 1, 8), pilot.ALL_SIZES_UP_TO if data.p <= _WIDE else 0)
-    while True:
-        search = _Search(runner, data, path, bounds, min(capacity, limit))
-        result = search.sample(tolerance)
-        if capacity >= limit or not result.converged or not search.is_cut_short(result):
-            return search.answer(result)
-        capacity = rounded_up(capacity * 3 // 2, 8)
+    search = _Search(solve, data, path, bounds, tolerance)
+    question = {"the data": (data.x, data.y, data.free), "prior": (data.log_prior, data.log_odds)}
+    with solve.supervising("variable_selection", question | {"g": data.g}):
+        first = functools.partial(search.plan, min(capacity, limit))
+        return search.answer(solve.sample(first, search.length_of, search.widened))
+    return solve.unfinished()
 
 
+@dataclass(frozen=True)
 class _Search:
-    """Runs over the sizes up to `capacity`. A pilot improves the proposals and the weights."""
+    """Runs over the sizes up to some capacity, which is widened if the posterior reaches it."""
 
-    def __init__(
-        self, runner: Runner, data: Regression, path: pilot.Path, bounds: np.ndarray, capacity: int
-    ) -> None:
-        self.runner, self.data, self.capacity = runner, data, capacity
-        self.path = pilot.Path(*(part[: capacity + 1] for part in path))
-        self.start, self.guess = self.path.models[self.path.scores.argmax()], bounds[: capacity + 1]
+    solve: Solve
+    data: Regression
+    path: pilot.Path
+    bounds: np.ndarray
+    tolerance: float
 
-    def sample(self, tolerance: float) -> jssamc.Result:
-        data, runner = self.data, self.runner
+    def plan(self, capacity: int) -> Plan:
+        """A pilot improves the proposals and the weights that the greedy search suggests."""
+        path, guess = (
+            pilot.Path(*(x[: capacity + 1] for x in self.path)),
+            self.bounds[: capacity + 1],
+        )
+        inclusion, start = pilot.inclusion_by_size(path), path.models[path.scores.argmax()]
+        rough = self._plan(start, inclusion, guess, 0)
+        first = self.length_of(rough).first
+        trial = self.solve.pilot(rough, min(max(first / 8, 5000), self.solve.num_steps or first))
+        inclusion = pilot.updated(inclusion, _stored_models(trial)[0])
+        guess = np.maximum(trial.log_probs, guess - np.logaddexp.reduce(guess) - 30)
+        return self._plan(start, inclusion, guess, np.asarray(trial.probs, float))
 
-        def error(result: jssamc.Result) -> float:
-            widened = self.is_cut_short(result) and self.capacity < MAX_MODEL_SIZE
-            return 0.0 if widened else float(result.observed_stderr.max())
-
-        cost = 2 + self.capacity**2 / 200 + data.p / 30
-        # Small problems are cheap, and get enough steps to be well inside the tolerance.
-        first = max(min(1e7 / cost, 1.5e5 * data.p) / runner.num_chains, 35 * self.capacity**2)
-        inclusion = pilot.inclusion_by_size(self.path)
-        steps = min(max(first / 8, 5000), runner.num_steps or first)
-        trial = runner.run(**self._call(inclusion, self.guess, 0), steps=steps)
-        inclusion = pilot.updated(inclusion, self._draws(trial)[0])
-        guess = np.maximum(trial.log_probs, self.guess - np.logaddexp.reduce(self.guess) - 30)
-        call = self._call(inclusion, guess, np.asarray(trial.probs, float))
-        most = _MOST_WORK / cost / runner.num_chains
-        return runner.solve(**call, error=error, tolerance=tolerance, first=first, most=most)
-
-    def is_cut_short(self, result: jssamc.Result) -> bool:
-        most = _EDGE_MASS * (1 if self.data.p <= _WIDE else 10)
-        return self.capacity < self.data.max_size and bool(result.probs[-1] > most)
-
-    def _call(self, inclusion: np.ndarray, guess: np.ndarray, size_probs: Any) -> dict[str, Any]:
+    def _plan(self, start: np.ndarray, inclusion: np.ndarray, guess: Any, size_probs: Any) -> Plan:
+        data = self.data
         sampler = jssamc.adaptive(
             target.logdensity,
-            jssamc.by_index(target.size_of, self.capacity + 1),
-            target.move(self.data.p),
+            jssamc.by_index(target.size_of, len(inclusion)),
+            target.move(data.p),
             desired=target.desired(inclusion, size_probs),
             initial_log_weights=guess,
         )
-        params = target.params_of(self.data, inclusion, self.start)
-        observed = {"observe": target.indicators, "observe_every": 2 + self.data.p // 64}
-        return {"sampler": sampler, "start": self.start, "params": params, **observed}
+        return Plan.of(
+            sampler,
+            start,
+            self.solve.spent,
+            params=target.params_of(data, inclusion, start),
+            details=(data.free, data.always),
+            recorded=Recorded(target.indicators, 2 + data.p // 64),
+            estimates=_estimates,
+        )
 
-    def _draws(self, result: jssamc.Result) -> tuple[np.ndarray, np.ndarray]:
-        """The stored models, and their log posteriors less that of the start."""
-        models = np.asarray(result.draws.position).reshape(-1, self.data.p)
-        return models, np.asarray(result.draws.logdensity, float).ravel()
+    def length_of(self, plan: Plan) -> Length:
+        capacity, chains = len(plan.params.by_size) - 1, self.solve.num_chains
+
+        def error(result: jssamc.Result) -> float:
+            will_widen = self._is_cut_short(result) and capacity < MAX_MODEL_SIZE
+            return 0.0 if will_widen else float(result.observed_stderr.max())
+
+        cost = 2 + capacity**2 / 200 + self.data.p / 30
+        # Small problems are cheap, and get enough steps to be well inside the tolerance.
+        first = max(min(1e7 / cost, 1.5e5 * self.data.p) / chains, 35 * capacity**2)
+        return Length(error, self.tolerance, first, _MOST_WORK / cost / chains)
+
+    def widened(self, plan: Plan, result: jssamc.Result) -> Plan | None:
+        capacity, limit = len(result.probs) - 1, min(self.data.max_size, MAX_MODEL_SIZE)
+        if capacity < limit and result.converged and self._is_cut_short(result):
+            return self.plan(min(rounded_up(capacity * 3 // 2, 8), limit))
+        return None
+
+    def _is_cut_short(self, result: jssamc.Result) -> bool:
+        most = _EDGE_MASS * (1 if self.data.p <= _WIDE else 10)
+        return len(result.probs) <= self.data.max_size and bool(result.probs[-1] > most)
 
     def answer(self, result: jssamc.Result) -> Selection:
-        data, (models, scores) = self.data, self._draws(result)
+        data, (models, scores) = self.data, _stored_models(result)
         _, firsts = np.unique(np.packbits(models, axis=1), axis=0, return_index=True)
         leaders = models[firsts[np.argsort(-scores[firsts])[: 3 * NUM_BEST]]]
-        probs = np.exp(np.asarray(result.log_probs, float))
+        probs, drawn = (
+            np.exp(np.asarray(result.log_probs, float)),
+            np.asarray(result.draws.position),
+        )
+        named = {f"included.{data.names[j]}": drawn[..., i] for i, j in enumerate(data.free)}
+        posterior = result.draws.relabelled(named | {"size": drawn.sum(-1) + len(data.always)})
+        doubts = limit_warnings(data, probs)
         return selection(
             data,
             (probs, probs * np.asarray(result.log_probs_stderr, float)),
             (np.clip(np.asarray(result.observed, float), 0, 1), result.observed_stderr),
-            np.vstack([leaders, result.chain_best.position, self.path.models]),
+            np.vstack([leaders, result.chain_best.position, self.path.models[: len(probs)]]),
             # A size that holds one model fixes the total: the empty model, whose score is known.
             data.score([]) - float(result.log_probs[0]),
-            **verdict(
-                result, self._failures(result), limit_warnings(data, probs), self.runner.spent
-            ),
+            **verdict(replace(result, posterior=posterior), self._failures(result), doubts),
         )
 
-    def _failures(self, result: jssamc.Result) -> Iterator[str]:
+    def _failures(self, result: jssamc.Result) -> Iterator[jssamc.Caution]:
         if (error := self._rounding(result)) > 0.02:
             text = (
                 f"Rounding moves the log posterior by {error:.2g}, as columns are nearly collinear "
@@ -150,10 +174,12 @@ class _Search:
                 "jax_enable_x64."
             )
             yield jssamc.Caution(text, "rounding", error)
-        if self.capacity == MAX_MODEL_SIZE and self.is_cut_short(result):
+        if self._is_cut_short(result):
+            largest = len(result.probs) - 1
+            remedy = "Use a sparser prior, or give max_size" if largest == MAX_MODEL_SIZE else ""
             text = (
-                f"The posterior goes on past {MAX_MODEL_SIZE} columns, the largest model that is "
-                "sampled. Use a sparser prior, or give max_size."
+                f"The posterior goes on past {largest} columns, the largest model that is "
+                f"sampled. {remedy or 'Allow a longer run'}."
             )
             yield jssamc.Caution(text, "cut_short", result.probs[-1])
 
@@ -162,8 +188,26 @@ class _Search:
         weights = np.exp(np.asarray(result.draws.log_weight, float)).ravel()
         if not weights.sum() > 0:
             return 0.0
-        drawn = self.runner.rng.choice(len(weights), 100, p=weights / weights.sum())
-        models, scores = (part[drawn] for part in self._draws(result))
+        drawn = generator(self.solve.key(1)).choice(len(weights), 100, p=weights / weights.sum())
+        models, scores = (part[drawn] for part in _stored_models(result))
         true = np.array([self.data.score(np.flatnonzero(model)) for model in models])
-        errors = np.abs(true - self.data.score(np.flatnonzero(self.start)) - scores)
+        errors = np.abs(true - self.data.score(np.flatnonzero(result.plan.points)) - scores)
         return max(errors.mean(), -float(result.best.logdensity))  # the start's should be 0
+
+
+def _stored_models(result: jssamc.Result) -> tuple[np.ndarray, np.ndarray]:
+    """The draws, and their log posteriors less that of the start."""
+    models = np.asarray(result.draws.position)
+    return models.reshape(-1, models.shape[-1]), np.asarray(result.draws.logdensity, float).ravel()
+
+
+def _estimates(plan: Plan, result: jssamc.Result) -> Estimates:
+    free, always = plan.details
+    zeros, sizes = jnp.zeros(len(free) + len(always)), len(always) + jnp.arange(len(result.probs))
+    values = {
+        "inclusion": zeros.at[always].set(1).at[free].set(result.observed),
+        "inclusion_stderr": zeros.at[free].set(result.observed_stderr),
+        "size_probs": jnp.append(zeros, 0).at[sizes].set(result.probs),
+        "size_stderr": jnp.append(zeros, 0).at[sizes].set(result.stderr),
+    }
+    return Estimates(values, result)

@@ -1,0 +1,60 @@
+"""The evidence of a run of its ladder in pure JAX, with its gradient: what `run_plan` gives."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import jssamc
+from jssamc.estimates.gradients import with_slope
+from jssamc.planning import Ladder
+from jssamc.support import underived
+
+from .._shared import Estimates
+
+_BEYOND = 1e-3  # of a bounded coordinate's width: how far from a wall the prior is tried
+
+
+def estimates(ladder: Ladder, result: jssamc.Result) -> Estimates:
+    frozen, count = underived(result), len(ladder.powers)
+    offsets = jnp.asarray(ladder.params.log_masses)[:count]
+    log_z, stderr = jssamc.jackknife(lambda x: x[:count] + offsets - x[0] - offsets[0], frozen)
+    has_moved = _walls_have_moved(underived(ladder))
+    values = {
+        "log_z": with_slope(log_z[-1], _log_z_change, (ladder, frozen.draws)),
+        "stderr": stderr[-1],
+        "ladder_log_z": log_z,
+        "ladder_stderr": stderr,
+    }
+    return Estimates(values, result.noted(support_moved=has_moved))
+
+
+def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:
+    """Zero, with the derivative of log Z by Fisher's identity.
+
+    That is the posterior mean of the log joint density's, less the prior mean of the log prior's.
+    The second is 0 for a normalised prior.
+    """
+    ladder, draws = inputs
+
+    def change(rung: int, num_terms: int) -> Array:
+        def logdensity(point: Array) -> Array:
+            terms = ladder.model.terms(ladder.params.vector(point), ladder.params.data)
+            return jnp.sum(jnp.stack(terms[:num_terms]))
+
+        points, weights = draws.within(rung).relabelled(draws.position.point).flattened()
+        values = jax.vmap(logdensity)(points)
+        return jnp.log(weights @ jnp.exp(values - underived(values)))
+
+    return change(len(ladder.powers) - 1, 2) - change(0, 1)
+
+
+def _walls_have_moved(ladder: Ladder) -> Array:
+    """Whether the prior reaches past the bounds that its coordinates are sampled within."""
+    data, point = ladder.params.data, ladder.points.point[0, 0]
+    if data.box is None:
+        return jnp.array(False)
+    inside, (walled, lower, upper) = data.box.inside(ladder.params.vector(point)), data.box
+    own, margin = jnp.eye(len(inside), dtype=bool), _BEYOND * (upper - lower)
+    outside = jnp.vstack([jnp.where(own, x, inside) for x in (lower - margin, upper + margin)])
+    prior = jax.vmap(lambda x: ladder.model.terms(x, data._replace(box=None), True)[0])(outside)
+    return jnp.any(jnp.tile(walled, 2) & (prior > -jnp.inf))

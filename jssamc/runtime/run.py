@@ -1,0 +1,210 @@
+"""`run`, which drives the kernel of `run_chains` from the host, and `run_plan`, which is pure."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+from jax import Array
+
+from jssamc.chains import checked_sampler, count_and_example, run_chains
+from jssamc.core.sampler import Sampler
+from jssamc.core.state import State
+from jssamc.core.target import user_args
+from jssamc.estimates.result import Result
+from jssamc.planning import automatic
+from jssamc.planning.plan import Plan
+from jssamc.runtime import archive
+from jssamc.runtime.budget import Goal, amount, worst_error
+from jssamc.runtime.job import Job, require_values
+from jssamc.runtime.solve import Solve, is_stopped, warn
+from jssamc.support import PyTree, function, whole_number
+
+_STORED_POINTS = 16  # of each stage of a plan, in a checkpoint: enough to start `run_plan` from
+_PLAN_CHAINS = 16
+_MOST_DRAWS, _DRAW_BYTES = 2000, 2**23  # for each chain of `run_plan`; a gradient rests on them
+
+
+def run(
+    key: Array,
+    sampler: Sampler,
+    position: PyTree,
+    *,
+    num_chains: int | None = None,
+    num_steps: int | float | None = None,
+    params: PyTree = None,
+    observe: Callable[..., PyTree] | None = None,
+    observe_every: int = 1,
+    num_draws: int | None = None,
+    trace: int = 0,
+    backend: str = "auto",
+    progress: bool | None = None,
+    tolerance: float | None = None,
+    error: Callable[[Result], Any] | None = None,
+    min_steps: int | float | None = None,
+    max_evaluations: int | float | None = None,
+    max_seconds: float | None = None,
+    on_interrupt: str = "raise",
+    checkpoint: archive.PathLike | None = None,
+    checkpoint_every: float | None = None,
+    devices: int | Sequence[Any] | None = None,
+) -> Result:
+    """`run_chains` for long work: the same arguments and numbers, but not under `jit` or `grad`.
+
+    It also plans the regions of a sampler that has none. The budgets, the bar, Ctrl-C and the
+    checkpoint cover that plan too. If it is stopped there, the answer is `Unfinished`.
+
+    Args:
+        progress: whether to show a bar; by default, on a terminal and in a notebook.
+        tolerance: stop once the run has converged and every `log_probs_stderr` is at most this.
+            `num_steps` is then the cap, and reaching it first gives a warning.
+        error: a function of the result, for `tolerance` to apply to in place of those.
+        min_steps: with `tolerance`, the length of the first attempt.
+        max_evaluations: of the log density, in all; `result.num_evaluations` never passes it.
+        max_seconds: of wall time, compiling included. The run stops soon after.
+        on_interrupt: at Ctrl-C, "raise", or "return" the result so far.
+        checkpoint: a file to keep the run in. The same call resumes it, and a larger `num_steps`
+            extends it.
+        checkpoint_every: seconds between writes; by default they grow from 0.5 to 60.
+        devices: JAX devices to share the chains among, or how many; by default all.
+
+    Example:
+        >>> result = jssamc.run(key, sampler, start, num_steps=100_000, checkpoint="run.npz")
+        >>> print(f"{result.log_probs[-1]:.0f}")
+        -8
+    """
+    require_values((key, sampler, position, params))
+    checked_sampler(sampler)
+    if all(x is None for x in (num_steps, tolerance, max_evaluations, max_seconds)):
+        raise TypeError("give num_steps, tolerance, max_evaluations or max_seconds.")
+    if error is not None and tolerance is None:
+        raise TypeError("error is what tolerance applies to. Give tolerance= too.")
+    start = position.state if isinstance(position, Result) else position
+    count, example = count_and_example(start, num_chains)
+    solve = Solve(
+        key,
+        count,
+        num_steps,
+        max_evaluations=max_evaluations,
+        max_seconds=max_seconds,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        on_interrupt=on_interrupt,
+        progress=progress,
+        devices=devices,
+        backend=backend,
+    )
+    goal = Goal(
+        solve.num_steps or Goal.num_steps,
+        solve.budget,
+        solve.is_timed,
+        amount("tolerance", tolerance),
+        worst_error if error is None else function("error", error),
+        None if min_steps is None else whole_number("min_steps", min_steps),
+    )
+    own = [getattr(axis, "fn", None) for axis in sampler.partition.table_axes()]
+    calls = [
+        (fn, example, *user_args(params)) for fn in (sampler.logdensity_fn, *own, observe) if fn
+    ]
+    with solve.supervising("run", {"the start": start, "params": params}, calls=calls):
+        recording = observe, observe_every, num_draws, trace
+        job = Job(sampler, start, count, params, recording, solve.platform, asked_start=start)
+        if automatic.needs_plan(sampler):
+            job = _planned(key, solve, job, goal, position)
+        result = solve.run(key, job, goal, solve.file, bool(solve.file and solve.file.has_run))
+        # Whoever defines the error also reports it.
+        if (
+            tolerance is not None
+            and error is None
+            and not (goal.is_met(result) or is_stopped(result))
+        ):
+            warn(
+                f"the run reached num_steps before its tolerance, with {goal.status(result)}. "
+                "Raise num_steps or the budget, or see result.summary()."
+            )
+        return automatic.judged(result)
+    return solve.unfinished()
+
+
+def _planned(key: Array, solve: Solve, job: Job, goal: Goal, position: PyTree) -> Job:
+    """With regions from a plan. A run that goes on keeps the plan of its checkpoint or result."""
+    plan, start = solve.file.plan() if solve.file else None, job.start
+    if plan is None and isinstance(position, Result):
+        plan = position.plan
+    if plan is None and isinstance(start, State):
+        raise ValueError(
+            "this sampler has no partition, and the start has no plan to take one from. Give "
+            "the result of the earlier run, not its state, and the sampler that made it."
+        )
+    if plan is None:
+        budget = solve.planning_limit("max_evaluations", goal.max_evaluations)
+        size = min(solve.planning_limit("num_steps", goal.num_steps) * solve.num_chains, budget)
+        plan = automatic.plan_for(key, job.sampler, start, job.params, size, budget)
+    if plan.points is not None and not isinstance(start, State):
+        start = plan.starts(solve.num_chains, automatic.STARTS_PER_CHAIN)
+    few = jax.tree.map(lambda x: x[:, :_STORED_POINTS], plan.points)
+    sampler = automatic.planned(job.sampler, plan)
+    return replace(
+        job,
+        sampler=sampler,
+        start=start,
+        plan=replace(plan, sampler=sampler, params=job.params),
+        stored_plan=replace(plan, points=few, sampler=None, params=None),
+    )
+
+
+def run_plan(
+    key: Array,
+    plan: Plan,
+    *,
+    num_steps: int | float,
+    num_chains: int = _PLAN_CHAINS,
+    params: PyTree = None,
+    backend: str = "auto",
+) -> Any:
+    """A problem's answer again, from its plan. It is pure: use it under `jit`, `vmap` and `grad`.
+
+    Args:
+        key: a JAX random key.
+        plan: the `plan` of an answer, which was made once, on the host.
+        num_steps: for each chain.
+        num_chains: independent chains, whose spread gives the error bars.
+        params: in place of those that were planned for, and of the same shapes. The further they
+            are from those, the more steps it takes to converge.
+        backend: as in `run_chains`.
+
+    Returns:
+        The problem's `Estimates`, such as `log_z` or `log_p`; for a plan of `run`, a `Result`.
+
+    Example:
+        >>> plan = evidence.fit(key, logdensity_fn, log_likelihood, start).plan
+        >>> again = jax.jit(lambda key: jssamc.run_plan(key, plan, num_steps=20_000))(key)
+        >>> print(again.converged, abs(again.log_z - np.log(1 / 4)) < 0.05)
+        True True
+    """
+    if not isinstance(plan, Plan):
+        raise TypeError(
+            f"plan must be the plan of a sampled answer, but is {type(plan).__name__}. An exact "
+            "answer has none, and a sampler that was given its regions goes to run_chains."
+        )
+    if plan.sampler is None or plan.points is None:
+        raise ValueError(
+            "this plan has no sampler, as a file holds no functions. Repeat the call that made the "
+            "answer: with its checkpoint, that costs next to nothing."
+        )
+    plan = plan if params is None else plan.with_params(params)
+    assert plan.sampler is not None
+    size = sum(math.prod(x.shape[2:]) * x.dtype.itemsize for x in jax.tree.leaves(plan.points))
+    recorded = plan.recorded._replace(num_draws=min(max(_DRAW_BYTES // size, 20), _MOST_DRAWS))
+    result = run_chains(
+        key,
+        plan.sampler,
+        plan.starts(num_chains),
+        num_steps=num_steps,
+        params=plan.params,
+        backend=backend,
+        **recorded._asdict(),
+    )
+    result = replace(result, plan=plan).noted(plan_failed=plan.num_failures)
+    return automatic.judged(result) if plan.estimates is None else plan.estimates(plan, result)
