@@ -26,7 +26,7 @@ from jssamc.partitions import (
     joint,
     reorder,
 )
-from jssamc.pilot import propose_edges
+from jssamc.planning.climbing import propose_edges
 from jssamc.positions import Edit
 from jssamc.runtime.checkpoint import StoredCheckpoint
 from jssamc.runtime.run import run, run_plan

@@ -15,7 +15,8 @@ from jssamc.mixtures.proposal import as_proposal
 from jssamc.moves.base import Context
 from jssamc.moves.jumps import Jumps
 from jssamc.moves.noise import Noise
-from jssamc.planning import automatic, model, prior, search
+from jssamc.planning import automatic, density, prior, search
+from jssamc.target import Counter
 
 SIZE = 20
 STARTS = make_rng(0).normal(0, 5, size=(1000, SIZE))
@@ -45,13 +46,13 @@ def test_every_pilot_finds_a_narrow_mode_with_a_small_basin(modes):
 
 
 def test_a_mode_that_only_some_pilots_find_fails_the_search_unless_it_is_known(monkeypatch):
-    right = search.Search._starts
+    right = search.Search.screen
 
     def starts(self, pilot, depth):  # only the first is lucky
         found = right(self, pilot, depth)
         return np.vstack([CENTRE, found[1:]]) if pilot == 0 else -2 + 0.1 * found
 
-    monkeypatch.setattr(search.Search, "_starts", starts)
+    monkeypatch.setattr(search.Search, "screen", starts)
     options = {"params": CENTRE, "max_evaluations": 1e5}
     found = planning.find_modes(KEY, two_modes, STARTS, **options)
     assert [x.code for x in found.warnings] == ["mode_missed_by_pilots"]
@@ -101,13 +102,13 @@ def test_only_walls_that_always_stand_round_a_uniform_prior_are_removed():
         inside = (x[0] >= -1) & (x[0] <= 3) & (x[1] > -2) & (x[1] < x[2]) & (abs(x[2]) < 1)
         return jnp.where(inside, x[2] - x[3] ** 2, -jnp.inf)
 
-    flat, start = model.flat_model(log_prior, jnp.sum, np.array([3.0, -1.5, 0.0, 0.0]))
-    scorer = model.Scorer(flat, model.Data(None))
-    box = prior.walls(scorer, start)
+    flat, start = density.flat_model(log_prior, jnp.sum, np.array([3.0, -1.5, 0.0, 0.0]))
+    target = density.FlatTarget(flat, density.Data(None), Counter())
+    box = prior.walls(target, start)
     assert list(box.walled) == [True, True, False, False]
-    assert (box.lower[0], box.upper[0]) == (-1, 3) and scorer.spent == 0
+    assert (box.lower[0], box.upper[0]) == (-1, 3) and target.counter.total == 0
     elsewhere = np.array([[0.0, -1.0, 0.5, 1.0]])
-    assert list(prior.walls_hold(scorer, box, elsewhere)) == [True, False, True, True]
+    assert list(prior.walls_hold(target, box, elsewhere)) == [True, False, True, True]
 
 
 @pytest.mark.parametrize(

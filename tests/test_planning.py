@@ -7,6 +7,8 @@ from exact import KEY, assert_close, assert_matches, cells, run
 from scipy import stats
 
 import jssamc
+from jssamc.backends.rewriting import hoisting
+from jssamc.target import reporting_to
 from tests.data.long_run import same_bits
 
 pytestmark = pytest.mark.slow
@@ -101,3 +103,32 @@ def cool(**options):
 def test_a_population_refuses_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_reference_back_end_leaves_the_users_function_as_it_is(monkeypatch):
+    def refuse(*_):
+        raise LookupError("rewritten")
+
+    monkeypatch.setattr(hoisting, "hoist", refuse)
+
+    def fresh(x):  # nothing has been compiled for it
+        return normal(x)
+
+    options = {"threshold": 3.0, "move": WALK}
+    plan = jssamc.planning.climb(KEY, fresh, None, jnp.zeros(2), backend="reference", **options)
+    assert plan.levels[-1] == 3 and abs(plan.log_weights[-1] + 3) < 1
+    with pytest.raises(LookupError, match="rewritten"):
+        jssamc.planning.climb(KEY, fresh, None, jnp.zeros(2), **options)
+
+
+def test_a_plan_on_a_numpy_function_counts_every_call_and_reports_at_each_step():
+    calls, reports = [], []
+
+    def in_numpy(x):
+        calls.append(x)
+        return -x @ x / 2
+
+    fn = jssamc.interop.host_function(in_numpy)
+    with reporting_to(reports.append):
+        plan = jssamc.planning.climb(KEY, fn, None, jnp.zeros(2), threshold=3, size=32, steps=4)
+    assert len(calls) == plan.num_evaluations == sum(reports) and max(reports) < 64

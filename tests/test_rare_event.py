@@ -12,8 +12,8 @@ from scipy import stats
 from experiments import rare_event_cases as cases
 from experiments.baseline import subset_simulation as baseline
 from jssamc.mixtures import subspace
-from jssamc.planning import importance
 from jssamc.problems import rare_event
+from jssamc.problems.rare_event import importance
 
 pytestmark = pytest.mark.slow
 

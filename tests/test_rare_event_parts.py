@@ -2,11 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import KEY, make_rng
-from jssamc.planning.directions import separate
 from scipy import stats
 
 import jssamc
 from jssamc.mixtures import subspace
+from jssamc.mixtures.directions import separate
 from jssamc.problems.rare_event import inputs
 
 NORMALS = np.linspace(-8, 8, 41) + 0.013

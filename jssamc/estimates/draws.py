@@ -31,12 +31,17 @@ class Draws:
     position: PyTree
     logdensity: Array
     region: Array
-    _stored: Array  # False for the slots that a short run left empty
+    _stored: Array
     _log_factor: Array  # from reweighting; 0 for the run's own params
     _log_probs: Array
     _left_out: Array  # log probabilities without each chain
     _sampler: Sampler | None  # None for a result that was loaded from a file
     _params: PyTree
+
+    @property
+    def stored(self) -> Array:
+        """False for the slots that a short run left empty."""
+        return self._stored
 
     @property
     @usual_settings()

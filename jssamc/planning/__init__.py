@@ -1,17 +1,33 @@
-"""Populations that cool or climb, and leave a plan for a run.
+"""Planners: they explore a target on the host, and leave a `Plan` for a run.
 
-A plan only shapes a run. Estimates and error bars come from that run's independent replicates.
+A plan only shapes a run. Estimates and error bars come from that run's independent chains.
+
+- `plan` is the value that every planner returns.
+- `smc` is the one sequential Monte Carlo loop. It carries `particles` along one of the `paths`:
+  adaptive tempering, or multilevel splitting. `levels` turns the splitting's stages into edges.
+- `climbing` and `cooling` are planners on that loop. `automatic` uses both, for a sampler that was
+  given no edges.
+- `search` finds the `modes` of a `density` over real numbers, by local `descent`.
+- `tempering` plans an evidence, as a `ladder`. Its parts are `prior`, `mixture_kernel` and
+  `normal_ladder`.
+- `multicanonical` learns weights for very many regions, from the counts of `broad_histogram`.
+
+A new problem's planner goes beside the problem, in `problems/NAME/plan.py`; `rare_event` has one.
+It makes `Particles`, runs `smc` along a path, places edges with `Survival`, and returns a `Plan` or
+a subclass. It must be a function of its key and arguments alone, and add every evaluation of the
+user's functions to one `target.Counter`, through which a solve keeps its clock and its budget.
 """
 
 from jssamc.moves.tilted import tilted
-from jssamc.planning.census import Census, Neighbours
+from jssamc.planning.broad_histogram import Census, Neighbours
 from jssamc.planning.climbing import climb
 from jssamc.planning.cooling import cool
 from jssamc.planning.descent import descend
-from jssamc.planning.flattening import Flattening
 from jssamc.planning.ladder import Ladder
-from jssamc.planning.modes import Modes, ModeWeights, find_modes
+from jssamc.planning.modes import Modes, ModeWeights
+from jssamc.planning.multicanonical import Flattening
 from jssamc.planning.plan import Plan
+from jssamc.planning.search import find_modes
 from jssamc.planning.tempering import temper
 
 __all__ = [

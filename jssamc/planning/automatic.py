@@ -1,4 +1,9 @@
-"""The plan of a sampler that was given no partition."""
+"""The plan of a sampler that was given no partition.
+
+Particles settle at the start, are heated and cooled again to reach other modes, and then climb the
+energy or the statistic by multilevel splitting. The levels give the edges and the first weights,
+the stages give starts in every region, and the modes give jumps.
+"""
 
 import math
 from dataclasses import replace
@@ -15,23 +20,32 @@ from jssamc.moves.base import Move
 from jssamc.moves.default import Learned
 from jssamc.moves.mix import mix
 from jssamc.partitions import Unplanned, by_energy, by_statistic
-from jssamc.planning.climbing import by_region, climbed
-from jssamc.planning.cooling import cooled, heated
+from jssamc.planning.climbing import LEAST_TAIL, split
+from jssamc.planning.cooling import anneal
+from jssamc.planning.levels import Survival
 from jssamc.planning.modes import Modes
+from jssamc.planning.particles import Intermediate, Particles, stacked
 from jssamc.planning.plan import Plan
-from jssamc.planning.population import Aim, Population, stacked, tuning_for
-from jssamc.planning.surveying import surveyed
+from jssamc.planning.search import modes_among
+from jssamc.planning.smc import decorrelate, equilibrate
 from jssamc.positions import real_size
 from jssamc.samplers import with_regions
 from jssamc.support import PyTree
+from jssamc.target.batches import take
 
 STARTS_PER_CHAIN = 64
-_SEARCH_SHARE, _KEPT_STARTS = 0.08, 16
-_FEW_NUMBERS, _HEATED_SIZE = 4, 20  # beyond the last, cooling is slow and loses what it finds
-_STEPS = 12  # of each walker, at each stage
-_STEPS_IN_ALL, _SHARE = 2000, 0.15  # of a walker, roughly; and the plan's part of the run
-_ENERGY_TAIL, _LEAST_TAIL = 1e-15, 1e-100
-_LOW_ENERGIES = np.array([0.03, 0.1, 0.3])  # shares of the mass, each with an edge above it
+_STEPS = 12  # of each particle, at each stage
+_FEW_PARTICLES, _MANY_PARTICLES = 128, 512
+_STEPS_IN_ALL, _SHARE = 2000, 0.15  # of a particle, roughly; and the plan's part of the run
+_SEARCH_SHARE = 0.08  # of the run, for the search for modes
+_KEPT_SHARE, _KEPT_STARTS = 0.25, 16  # of the particles, and at least: they skip the annealing
+_MOST_HEATED = 20  # dimensions; beyond, cooling is slow and loses the modes that it finds
+_MOST_WITHOUT_JUMPS = 4  # dimensions in which the default move's own jumps do as well
+_JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this much of the mass
+_ENERGY_TAIL = 1e-15
+# The log odds of the first edge. Low energies hold the modes, and a statistic's bulk holds nothing.
+_LOWEST_ENERGY, _LOWEST_STATISTIC = math.log(0.03), math.log(2)
+_REGIONS_UNIT = 8  # regions come in eights, so that plans from other keys share compiled code
 
 
 def needs_plan(sampler: Any) -> bool:
@@ -45,37 +59,45 @@ def plan_for(
     params: PyTree,
     evaluations: float,
     budget: float,
+    backend: str = "auto",
 ) -> Plan:
     """For a run of about so many `evaluations` in all. It takes at most half of the `budget`."""
-    wish = sampler.partition
+    wish, key = sampler.partition, jax.random.fold_in(key, 2**31)
     assert isinstance(wish, Unplanned)
-    size = 512 if _SHARE * evaluations >= 512 * _STEPS_IN_ALL else 128
-    keys = jax.random.split(jax.random.fold_in(key, 2**31))
-    options: dict[str, Any] = {"move": sampler.move, "params": params, "size": size}
-    options["allowance"] = budget / 2
-    population = Population(keys[0], sampler.logdensity_fn, position, statistic=wish.fn, **options)
-    modes = _find_modes(population, isinstance(sampler.move, Learned), _SEARCH_SHARE * evaluations)
-    bulk = population.values
+    is_long = _SHARE * evaluations >= _MANY_PARTICLES * _STEPS_IN_ALL
+    size = _MANY_PARTICLES if is_long else _FEW_PARTICLES
+    particles = Particles.at(
+        key, sampler.logdensity_fn, position, wish.fn, sampler.move, params, size, backend
+    )
+    particles.allowance = budget / 2
+    modes = _explore(particles, isinstance(sampler.move, Learned), _SEARCH_SHARE * evaluations)
     if wish.fn is None:
-        plan = _with_low_energies(climbed(population, math.inf, _ENERGY_TAIL, _STEPS), bulk)
+        stages = split(particles, math.inf, _ENERGY_TAIL, _STEPS)
+        curve = Survival.of(stages).between(_LOWEST_ENERGY, -math.log(_ENERGY_TAIL))
     else:
-        plan = climbed(population, wish.threshold[()], _LEAST_TAIL, _STEPS)
-        if plan.levels[-1] < wish.threshold:
+        threshold = wish.threshold[()]
+        stages = split(particles, threshold, LEAST_TAIL, _STEPS)
+        if stages[-1].log_mass <= math.log(LEAST_TAIL) and stages[-1].target.floor < threshold:
             raise ValueError(
-                f"the threshold {wish.threshold} lies beyond a tail of {_LEAST_TAIL:g}, reached at "
-                f"{plan.levels[-1]:.6g}. Check it, or choose the edges yourself with by_statistic."
+                f"the threshold {threshold} lies beyond a tail of {LEAST_TAIL:g}, reached at "
+                f"{stages[-1].target.floor:.6g}. Check it, or choose the edges yourself with "
+                "by_statistic."
             )
-    if len(np.unique(bulk)) > 0.7 * len(bulk) and len(plan.levels) > 1:
-        plan = _evenly_in_log(plan)
-    stages = len(jax.tree.leaves(plan.points)[0])
-    population.place(_first(plan.points))
-    stage = np.maximum(population.rng.integers(-stages // 2, stages, size), 0)
-    points = jax.tree.map(lambda x: x[stage, np.arange(size)], plan.points)
-    tuning = tuning_for(population, len(plan.log_weights), points)
-    return replace(plan, modes=modes, tuning=tuning, num_evaluations=population.num_evaluations)
+        curve = Survival.of(stages).up_to(threshold, math.log(size)).between(_LOWEST_STATISTIC)
+    regions = _REGIONS_UNIT * math.ceil((curve.span + 1) / _REGIONS_UNIT)
+    edges = curve.spaced(regions - 1 if curve.span > 1 else 1)
+    points, tuning = stacked([x.positions for x in stages]), None
+    here, regions = take(stages[0].positions, 0), len(edges.levels) + 1
+    if particles.sampler.move.slots(here, regions):
+        # The move is fitted to all stages, with a third of the points from the bulk.
+        chosen = np.maximum(particles.rng.integers(-len(stages) // 2, len(stages), size), 0)
+        tuning = particles.first_tuning(here, regions)
+        tuning = particles.refitted(tuning, take(points, (chosen, np.arange(size))))
+    return Plan(edges.levels, edges.log_masses(), points, particles.counter.total, modes, tuning)
 
 
 def planned(sampler: Sampler, plan: Plan) -> Sampler:
+    """With the plan's edges, weights, jumps and tuning."""
     fn, edges = getattr(sampler.partition, "fn", None), np.asarray(plan.levels)
     partition = by_energy(edges) if fn is None else by_statistic(fn, edges)
     sampler = with_regions(sampler, partition, plan.log_weights)
@@ -89,62 +111,30 @@ def judged(result: Result) -> Result:
 
 
 def _with_jumps(move: Move, modes: Modes | None) -> Move:
-    """In a few dimensions the default move's own jumps do as well."""
-    if modes is None or len(modes) < 2 or modes.shares.sum() < 0.3:
+    if modes is None or len(modes) < 2 or modes.shares.sum() < _LEAST_IN_MODES:
         return move
-    if sum(x[0].size for x in jax.tree.leaves(modes.positions)) <= _FEW_NUMBERS:
+    if real_size(take(modes.positions, 0)) <= _MOST_WITHOUT_JUMPS:
         return move
-    return mix([move, modes.move()], [0.75, 0.25])
+    return mix([move, modes.move()], [1 - _JUMP_SHARE, _JUMP_SHARE])
 
 
-def _find_modes(population: Population, is_default: bool, budget: float) -> Modes | None:
-    """Flatten the target and cool it again. What the starts led to is kept, lest it be lost."""
-    population.settle(Aim(), _STEPS)
-    near_starts, hot = population.walkers.position, None
-    if not is_default or real_size(population.take(0)) <= _HEATED_SIZE:
-        plan = cooled(population, heated(population, _STEPS), _STEPS, of_density=True)
-        both, hot = stacked([near_starts, population.walkers.position]), _first(plan.points)
-        chosen = population.rng.random(population.size) > 0.25
-        chosen[:_KEPT_STARTS] = False
-        population.place(jax.tree.map(lambda x: x[chosen * 1, np.arange(len(chosen))], both))
+def _explore(particles: Particles, is_default: bool, budget: float) -> Modes | None:
+    """Spread the particles over all the modes that they can reach, and list those."""
+    equilibrate(particles, Intermediate(), _STEPS)
+    near_starts, hot, each = particles.positions, None, np.arange(particles.size)
+    if not is_default or real_size(take(near_starts, 0)) <= _MOST_HEATED:
+        hot = anneal(particles, _STEPS, of_density=True)[0].positions
+        # Annealing may lose a narrow mode that the starts were in.
+        annealed = (particles.rng.random(particles.size) > _KEPT_SHARE) & (each >= _KEPT_STARTS)
+        particles.place(take(stacked([near_starts, particles.positions]), (annealed * 1, each)))
     # A user's move may keep to a constraint that descents and jumps would leave.
-    modes = surveyed(population, hot, budget) if is_default else None
-    sampler, positions = population.sampler, population.walkers.position
+    modes = modes_among(particles, hot, budget) if is_default else None
+    sampler, positions = particles.sampler, particles.positions
     if (move := _with_jumps(sampler.move, modes)) is not sampler.move:
-        population.sampler = for_start(
-            replace(sampler, move=move), _first(positions), population.params
-        )
-        population.tuning = [population.tuning, None]
-        population.place(positions)
-    for _ in range(3):  # jumps between them set their shares right
-        population.renew(Aim(), _STEPS, 2)
+        sampler = replace(sampler, move=move)
+        particles.sampler = for_start(sampler, take(positions, 0), particles.params)
+        particles.tuning = [particles.tuning, None]
+        particles.place(positions)
+    for _ in range(3):  # jumps between the modes set their shares right
+        decorrelate(particles, Intermediate(), _STEPS, passes=2)
     return modes
-
-
-def _first(stack: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[0], stack)
-
-
-def _log_tails(plan: Plan) -> np.ndarray:
-    return np.logaddexp.accumulate(plan.log_weights[::-1])[::-1][1:]
-
-
-def _with_low_energies(plan: Plan, bulk: np.ndarray) -> Plan:
-    """A climb's first edge has most of the mass below it."""
-    low = np.unique(np.quantile(bulk, _LOW_ENERGIES, method="higher"))
-    low = low[(low > bulk.min()) & (low < np.min(plan.levels, initial=np.inf))]
-    if not len(low) + len(plan.levels):  # a flat density
-        return replace(plan, levels=bulk[:1] - 1, log_weights=np.zeros(2))
-    tails = [0, *np.log(np.mean(bulk >= low[:, None], 1)), *_log_tails(plan)]
-    return replace(plan, levels=np.append(low, plan.levels), log_weights=by_region(tails))
-
-
-def _evenly_in_log(plan: Plan) -> Plan:
-    """For a continuous statistic: the regions come in eights, so that keys share a program."""
-    tails = _log_tails(plan)
-    odds = np.log(-np.expm1(np.minimum(tails, -1e-3))) - tails
-    wanted = np.linspace(odds[0], odds[-1], 8 * math.ceil((odds[-1] - odds[0] + 1) / 8) - 1)
-    levels = np.interp(wanted, odds, plan.levels).astype(plan.levels.dtype)
-    if not np.all(np.diff(levels) > 0):
-        return plan
-    return replace(plan, levels=levels, log_weights=by_region([0, *-np.logaddexp(0, wanted)]))

@@ -1,18 +1,55 @@
-"""A population that climbs along a statistic, by multilevel splitting."""
+"""Planners that run sequential Monte Carlo up a statistic, by multilevel splitting, for edges."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jssamc.moves.base import Move
+from jssamc.planning.levels import Survival
+from jssamc.planning.particles import Intermediate, Particles, stacked
+from jssamc.planning.paths import PATIENCE, splitting
 from jssamc.planning.plan import Plan
-from jssamc.planning.population import Aim, Population, stacked
+from jssamc.planning.smc import (
+    MOST_BURN_IN_PASSES,
+    MOST_PASSES,
+    Stage,
+    decorrelate,
+    equilibrate,
+    smc,
+)
 from jssamc.support import PyTree, whole_number
 
-_KEPT, _PATIENCE, _MOST_PASSES = 1 / 3, 12, 4
+LEAST_TAIL = 1e-100
+_BURN_IN_SHARE = 0.25  # of a budget, at most
+_PILOT_STEPS = 20  # of each particle at each level, in `propose_edges`
+_LOWEST_ENERGIES = 0.02  # the energy has a floor, so its lower tail is of no interest
+
+
+def split(
+    particles: Particles,
+    threshold: Any,
+    tail: float,
+    steps: int,
+    passes: int = MOST_PASSES,
+    budget: float = math.inf,
+    patience: float = PATIENCE,
+) -> list[Stage]:
+    """A stage for each level, from particles that follow their density.
+
+    It ends at `threshold`, at a mass of `tail`, on a plateau, or before the count passes `budget`.
+    """
+    stages, most = {}, budget - passes * (steps + 2) * particles.step_cost
+    move = partial(decorrelate, particles, steps=steps, passes=passes)
+    for stage in smc(particles, splitting(particles, threshold, patience), move):
+        stages[stage.target.floor] = stage
+        if stage.log_mass <= math.log(tail) or particles.counter.total > most:
+            break
+    return list(stages.values())
 
 
 def climb(
@@ -22,16 +59,17 @@ def climb(
     position: PyTree,
     *,
     threshold: float = math.inf,
-    tail: float = 1e-100,
+    tail: float = LEAST_TAIL,
     move: Move | None = None,
     params: PyTree = None,
     size: int = 256,
     steps: int = 16,
     max_evaluations: float = math.inf,
+    backend: str = "auto",
 ) -> Plan:
-    """Edges, each with about a third as much mass beyond it as the last.
+    """Edges by multilevel splitting, each with about a third as much mass beyond it as the last.
 
-    Each is a value that some walker had, so however discrete the statistic, no region is empty.
+    Each is a value that some particle had, so however discrete the statistic, no region is empty.
 
     Args:
         key: a JAX random key.
@@ -41,8 +79,9 @@ def climb(
         threshold: the last edge, unless the mass beyond an earlier one is under `tail`.
         move: by default `learned()`.
         params: a pytree that every user function takes as its last argument.
-        size, steps: the walkers, and the fewest steps that each takes at a level.
+        size, steps: the particles, and the fewest steps that each takes at a level.
         max_evaluations: where the climb ends at the latest, with a guess at what is left.
+        backend: "reference" calls the functions just as they are written.
 
     Example:
         >>> plan = planning.climb(key, logdensity_fn, None, start, threshold=8.0, move=walk)
@@ -54,73 +93,70 @@ def climb(
         raise ValueError(f"tail must be between 0 and 1, but is {tail}.")
     if math.isnan(threshold):
         raise ValueError("threshold is NaN. Leave it out to climb as far as tail.")
-    population = Population(
-        key, logdensity_fn, position, statistic=statistic, move=move, params=params, size=size
-    )
-    population.settle(
-        Aim(), steps, int(min(max_evaluations / (4 * steps * population.step_cost), 40))
-    )
-    return climbed(population, threshold, tail, steps, max_evaluations)
-
-
-def climbed(
-    population: Population, threshold: Any, tail: float, steps: int, budget: float = math.inf
-) -> Plan:
-    """From a population that follows its target."""
-    stages = ascent(population, threshold, tail, steps, budget=budget)
-    edges, log_tails = [x.floor for x in stages[1:]], [x.log_tail for x in stages]
-    stalled = stages[-1].floor < threshold < math.inf and log_tails[-1] > math.log(tail)
-    if stalled:  # it may yet be reached by the run
-        edges.append(threshold)
-        log_tails.append(log_tails[-1] - math.log(population.size))
+    particles = Particles.at(key, logdensity_fn, position, statistic, move, params, size, backend)
+    passes = _BURN_IN_SHARE * max_evaluations / (steps * particles.step_cost)
+    equilibrate(particles, Intermediate(), steps, int(min(passes, MOST_BURN_IN_PASSES)))
+    stages = split(particles, threshold, tail, steps, budget=max_evaluations)
+    floors, log_masses = zip(*((x.target.floor, x.log_mass) for x in stages), strict=True)
+    edges = Survival(np.array(floors[1:]), np.array(log_masses[1:]))
+    if floors[-1] < threshold < math.inf and log_masses[-1] > math.log(tail):
+        # The run may yet reach it.
+        guess = log_masses[-1] - math.log(particles.size)
+        edges = Survival(np.array([*floors[1:], threshold]), np.array([*log_masses[1:], guess]))
     points = stacked([x.positions for x in stages])
-    return Plan(np.array(edges), by_region(log_tails), points, population.num_evaluations)
+    return Plan(edges.levels, edges.log_masses(), points, particles.counter.total, params=params)
 
 
-class Stage(NamedTuple):
-    """The population at or above a `floor`, which leaves the share exp(log_tail) of the mass."""
+def propose_edges(
+    key: Array,
+    logdensity_fn: Callable[..., Any],
+    position: PyTree,
+    *,
+    statistic: Callable[..., Any] | None = None,
+    move: Move | None = None,
+    tail: float = 1e-10,
+    num_regions: int | None = None,
+    num_steps: int | float = 40_000,
+    params: PyTree = None,
+    backend: str = "auto",
+) -> np.ndarray:
+    """Edges for `by_energy`, or for `by_statistic(statistic, ...)`, from a climb each way.
 
-    floor: Any
-    log_tail: float
-    positions: PyTree
-    values: np.ndarray
-    tuning: PyTree
+    They are evenly spaced in log odds, and reach out until the open ends hold about `tail` each, or
+    the statistic's range ends. The climb takes at least `num_steps` for each factor of 3. By
+    default a region spans one unit of log odds. This runs on the host, not under `jit`.
+
+    Example:
+        >>> edges = jssamc.propose_edges(key, logdensity_fn, start, move=walk, num_regions=12)
+        >>> jssamc.by_energy(edges).num_regions
+        12
+    """
+    if not LEAST_TAIL <= tail < 0.1:
+        raise ValueError(f"tail must be between {LEAST_TAIL} and 0.1, but is {tail}.")
+    wanted = None if num_regions is None else whole_number("num_regions", num_regions, 3)
+    size = int(np.clip(whole_number("num_steps", num_steps) // _PILOT_STEPS, 64, 2**14))
+
+    def survival(fn: Callable[..., Any] | None) -> Survival:
+        particles = Particles.at(key, logdensity_fn, position, fn, move, params, size, backend)
+        equilibrate(particles, Intermediate(), _PILOT_STEPS)
+        return Survival.of(split(particles, math.inf, tail, _PILOT_STEPS))
+
+    curve = survival(statistic)
+    if len(curve.levels) < 2:
+        raise ValueError(
+            f"the pilot found no value but {curve.levels[0]}, so there is nothing to cut. Check "
+            "the move and the statistic, or raise num_steps."
+        )
+    far, low = math.log((1 - tail) / tail), math.log(_LOWEST_ENERGIES)
+    if statistic is not None:
+        curve, low = curve.with_lower_tail(survival(_Negated(statistic))), -far
+    curve = curve.between(low, far)
+    return curve.spaced(wanted - 1 if wanted else max(math.ceil(curve.span), 8)).levels
 
 
-def ascent(
-    population: Population,
-    threshold: Any,
-    tail: float,
-    steps: int,
-    passes: int = _MOST_PASSES,
-    budget: float = math.inf,
-    patience: float = _PATIENCE,
-) -> list[Stage]:
-    """It ends at `threshold` or `tail`, at the `budget`, or after `patience` tries on a plateau."""
-    aim, log_tail, stalled = Aim(), 0.0, 0
+@dataclass(frozen=True)
+class _Negated:
+    fn: Callable[..., Any]
 
-    def stage() -> Stage:
-        positions = population.walkers.position
-        return Stage(aim.floor, log_tail, positions, population.values, population.tuning)
-
-    stages, reserve = [stage()], passes * (steps + 2) * population.step_cost
-    while stalled < patience and aim.floor < threshold and log_tail > math.log(tail):
-        if population.num_evaluations + reserve > budget:
-            break
-        values = population.values
-        higher = np.sort(values if values.min() >= threshold else values[values > values.min()])
-        if len(higher):
-            aim = Aim(floor=min(higher[-min(int(_KEPT * len(values)), len(higher))], threshold))
-            log_tail += math.log(np.mean(values >= aim.floor))
-            population.resample(np.where(values >= aim.floor, 0, -np.inf))
-        stalled = 0 if len(higher) else stalled + 1
-        population.renew(aim, steps, passes)
-        if not stalled:
-            stages.append(stage())
-    return stages
-
-
-def by_region(log_tails: Any) -> np.ndarray:
-    """Log probabilities, from those of being at or beyond the start of each region."""
-    with np.errstate(divide="ignore"):
-        return log_tails + np.log(-np.expm1(np.diff(log_tails, append=-np.inf)))
+    def __call__(self, *args: PyTree) -> Array:
+        return -1 * self.fn(*args)

@@ -1,22 +1,21 @@
-"""A population that cools, from a prior or from a flattened target."""
+"""The planner that runs sequential Monte Carlo along a temperature, by adaptive tempering."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jssamc.moves.base import Move
+from jssamc.planning.particles import Intermediate, Particles, stacked
+from jssamc.planning.paths import tempering
 from jssamc.planning.plan import Plan
-from jssamc.planning.population import Aim, Population, stacked
-from jssamc.planning.surveying import surveyed
+from jssamc.planning.search import modes_among
+from jssamc.planning.smc import MOST_PASSES, Stage, decorrelate, equilibrate, smc
 from jssamc.support import PyTree, whole_number
 
-MAX_STAGES = 512
-OVERLAP = 0.4  # the share of a stage's points that count, in effect, at the next
-_HEATINGS, _HEAT_RATIO, _MOST_PASSES = 5, 3.0, 4
+_HEATINGS, _HEAT_RATIO = 5, 3.0  # to a power of 1 / 243, at which a normal is 16 times as wide
 
 
 def cool(
@@ -29,8 +28,9 @@ def cool(
     params: PyTree = None,
     size: int = 512,
     steps: int = 16,
+    backend: str = "auto",
 ) -> Plan:
-    """Powers up to 1, each of which overlaps the last.
+    """Powers up to 1 by adaptive tempering, each of which overlaps the last.
 
     Args:
         key: a JAX random key.
@@ -39,96 +39,48 @@ def cool(
         position: the start, or `per_chain(starts)`.
         move: by default `learned()`, and then the plan also has the `modes`.
         params: a pytree that every user function takes as its last argument.
-        size, steps: the walkers, and the fewest steps that each takes at a power.
+        size, steps: the particles, and the fewest steps that each takes at a power.
+        backend: "reference" calls the functions just as they are written.
 
     Example:
         >>> plan = planning.cool(key, logdensity_fn, start, move=walk, size=256)
         >>> print(plan.levels[0] < 1, plan.levels[-1])
         True 1.0
     """
-    steps = whole_number("steps", steps)
-    population = Population(
-        key, logdensity_fn, position, statistic=log_likelihood, move=move, params=params, size=size
+    steps, of_density = whole_number("steps", steps), log_likelihood is None
+    particles = Particles.at(
+        key, logdensity_fn, position, log_likelihood, move, params, size, backend
     )
-    population.settle(Aim(), steps)
-    of_density = log_likelihood is None
-    if population.values.max() == -np.inf:
+    equilibrate(particles, Intermediate(), steps)
+    if particles.values.max() == -np.inf:
         raise ValueError(
-            f"log_likelihood is -inf at all of {population.size} draws from the prior. Raise size, "
-            "or use temper."
+            f"log_likelihood is -inf at all of {size} draws from the prior. Raise size, or use "
+            "temper."
         )
-    plan = cooled(population, heated(population, steps) if of_density else 0.0, steps, of_density)
-    if move is not None:  # it may keep to a constraint that a descent would leave
-        return plan
-    hot = jax.tree.map(lambda x: x[0], plan.points)
-    modes = surveyed(population, hot, population.num_evaluations, of_density)
-    return replace(plan, modes=modes, num_evaluations=population.num_evaluations)
+    stages, modes = anneal(particles, steps, of_density), None
+    if move is None:  # another may keep to a constraint that a descent would leave
+        modes = modes_among(particles, stages[0].positions, particles.counter.total, of_density)
+    return Plan(
+        np.array([x.target.power if of_density else x.target.tilt for x in stages]),
+        np.array([x.log_mass for x in stages]),
+        stacked([x.positions for x in stages]),
+        particles.counter.total,
+        modes,
+        params=params,
+    )
 
 
-def heated(population: Population, steps: int) -> float:
-    """Flatten the target step by step, while it keeps a finite mass. Returns the power reached."""
-    power = 1.0
-    for _ in range(_HEATINGS):
-        before = population.walkers, population.tuning
-        population.renew(Aim(power / _HEAT_RATIO), steps, _MOST_PASSES)
-        if not population.settle(Aim(power / _HEAT_RATIO), steps, _MOST_PASSES):
-            population.walkers, population.tuning = before  # heavy tails: it would never come back
-            break
-        power /= _HEAT_RATIO
-    return power
+def anneal(particles: Particles, steps: int, of_density: bool) -> list[Stage]:
+    """A stage for each power, from particles that follow their density.
 
-
-def cooled(population: Population, power: float, steps: int, of_density: bool) -> Plan:
-    """From a population that follows its target at `power`, of its density or its statistic."""
-    powers, log_masses, stages = [power], [0.0], [population.walkers.position]
-
-    def heights() -> np.ndarray:
-        return np.asarray(population.walkers.logdensity if of_density else population.values, float)
-
-    for reached, log_weights in rises(heights, power):
-        population.resample(log_weights)
-        population.renew(Aim(reached) if of_density else Aim(tilt=reached), steps, _MOST_PASSES)
-        powers.append(reached)
-        gain = np.logaddexp.reduce(log_weights) - np.log(len(log_weights))
-        log_masses.append(log_masses[-1] + gain)
-        stages.append(population.walkers.position)
-    return Plan(np.array(powers), np.array(log_masses), stacked(stages), population.num_evaluations)
-
-
-def rises(
-    heights: Callable[[], np.ndarray], power: float, in_haste: Callable[[], bool] = lambda: False
-) -> Iterator[tuple[float, np.ndarray]]:
-    """Each next power up to 1, and the log weights there of walkers that now have `heights()`.
-
-    In haste, a few wide steps end the ladder.
+    If the powers are `of_density`, it is first flattened for as long as it keeps a finite mass.
     """
-    for _ in range(MAX_STAGES - 1):
-        if power == 1:
-            return
-        now = heights()
-        rise = min(max(next_rise(now, 1 - power), in_haste() * 10 * power), 1 - power)
-        power = 1.0 if rise == 1 - power else power + rise
-        yield power, rise * now
-    if power < 1:
-        raise ValueError(
-            f"the ladder has its limit of {MAX_STAGES} rungs at a power of {power:.2g}. Check "
-            "that the likelihood is bounded, or narrow the prior."
-        )
-
-
-def next_rise(heights: np.ndarray, most: float) -> float:
-    """In the power, by bisection on its log."""
-    centred = heights - heights.max()
-    wanted = OVERLAP * np.sum(centred > -np.inf)
-
-    def overlaps(rise: float) -> bool:
-        weights = np.exp(rise * centred)
-        return bool(weights.sum() ** 2 >= wanted * np.sum(weights**2))
-
-    if overlaps(most):
-        return most
-    low, high = -80.0, np.log(most)
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (middle, high) if overlaps(np.exp(middle)) else (low, middle)
-    return float(np.exp(low))
+    for _ in range(_HEATINGS * of_density):
+        before = particles.target, particles.walkers, particles.tuning
+        hotter = Intermediate(particles.target.power / _HEAT_RATIO)
+        decorrelate(particles, hotter, steps)
+        if not equilibrate(particles, hotter, steps, MOST_PASSES):  # the tails are too heavy
+            particles.target, particles.walkers, particles.tuning = before
+            break
+    move = partial(decorrelate, particles, steps=steps)
+    return list(smc(particles, tempering(particles, of_density), move))

@@ -1,7 +1,11 @@
-"""Local descent from many starts at once: L-BFGS, or random steps where there is no gradient."""
+"""Local minimisation from many starts at once.
+
+With gradients it is L-BFGS (Liu and Nocedal 1989), with a backtracking line search that takes one
+trial point a step, so that starts can run side by side. Without, it is a (1+1) evolution strategy.
+"""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +14,23 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jssamc.backends.programs import program
 from jssamc.core.target import user_args
 from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.positions import describe, flatten_reals, with_reals
-from jssamc.support import PyTree, function, positive, select, whole_number
+from jssamc.support import PyTree, float_type, function, generator, positive, select, whole_number
+from jssamc.target import Counter
+from jssamc.target.batches import Batches, take
 
 BATCH = 32  # starts that step together, until the last has settled
 _FIRST_STEP, _MEMORY, _PATIENCE = 0.1, 8, 12
+_ARMIJO = 1e-4  # the share of the promised decrease that a step must deliver
+_BACKTRACKING = 0.1, 0.5  # the least and the most that a refused step is shrunk to
+_GROWTH, _SHRINKAGE = 1.4, 0.92  # of a random step; they balance when one in five succeeds
+_LONGEST_PATH = 30  # a random step is stretched at most this much along the evolution path
 
 
 class Descent(NamedTuple):
-    """Where each start ended. Not `settled`: out of steps, or `fn` or its slope is not finite."""
+    """Where each start ended. Not `settled`: out of steps, or a value or gradient not finite."""
 
     positions: PyTree
     values: np.ndarray
@@ -55,34 +64,87 @@ def descend(
         >>> found.positions.round().tolist()
         [[4.0, 4.0], [-4.0, -4.0]]
     """
-    starts = jax.tree.map(np.asarray, starts)
+    starts, args = jax.tree.map(np.asarray, starts), user_args(params)
     count, *others = {len(x) if x.ndim else 0 for x in jax.tree.leaves(starts)} or {0}
     if others or not count:
         raise ValueError(
             "starts must hold one or more positions on the first axis of every leaf, but is "
             f"{describe(starts)}."
         )
-    args = user_args(params)
-    first = jax.tree.map(lambda x: x[0], starts)
-    size = jax.eval_shape(flatten_reals, first).size
-    smooth = has_gradient(function("fn", fn), first, *args)
-    if max_steps is None:
-        max_steps = 200 + size * (2 if smooth else 60)
-    scale = positive("scale", scale)
-    if scale.shape not in ((), (1,), (size,)):
-        raise ValueError(f"scale must be one number or {size}, but has the shape {scale.shape}.")
-    settings = np.broadcast_to(scale, size).astype(float), tolerance
-    max_steps, width = whole_number("max_steps", max_steps), min(count, BATCH)
-    parts, steps = [], 0
-    for begin in range(0, count, width):
-        rows = np.arange(begin, begin + width) % count
-        batch = jax.tree.map(partial(np.take, indices=rows, axis=0), starts)
-        *part, taken = _descend(fn, smooth, key, batch, args, *settings, max_steps)
-        parts.append(part)
-        steps += int(taken) + 1
-    positions, values, settled = jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
-    cost = steps * width * (GRADIENT_COST if smooth else 1)
-    return Descent(positions, values.astype(float), settled, cost)
+    x, scale = np.asarray(jax.vmap(flatten_reals)(starts)), positive("scale", scale)
+    if scale.shape not in ((), (1,), x.shape[1:]):
+        raise ValueError(
+            f"scale must be one number or {x.shape[1]}, but has the shape {scale.shape}."
+        )
+    smooth = has_gradient(function("fn", fn), take(starts, 0), *args)
+    steps = usual_steps(x.shape[1], smooth) if max_steps is None else max_steps
+    settings = scale, tolerance, whole_number("max_steps", steps)
+    values = Batches(_Value(fn), args, Counter(), min(count, BATCH))
+    if smooth:
+        positions, *rest = lbfgs(values, starts, values.width, *settings)
+    else:
+
+        def at(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+            return replace(values, fn=_Moved(values.fn))((take(starts, rows), x))
+
+        x, *rest = evolve(generator(key), at, x, *settings)
+        positions = jax.device_get(jax.vmap(with_reals)(*jax.device_put((starts, x))))
+    return Descent(positions, rest[0].astype(float), rest[1], values.counter.total)
+
+
+def usual_steps(size: int, smooth: bool) -> int:
+    """Enough for most descents in `size` dimensions, with gradients or without."""
+    return 200 + size * (2 if smooth else 60)
+
+
+@dataclass(frozen=True)
+class _Value:
+    fn: Callable[..., Any]
+
+    def __call__(self, position: PyTree, args: tuple[Any, ...]) -> Array:
+        return self.fn(position, *args)
+
+
+@dataclass(frozen=True)
+class _Moved:
+    """`fn` at a start whose real leaves are read from a vector, with NaN read as +inf."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, row: tuple[PyTree, Array], params: PyTree) -> Array:
+        value = jnp.asarray(self.fn(with_reals(*row), params)).astype(float)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def lbfgs(
+    values: Batches, starts: PyTree, width: int, scale: Any, tolerance: float, max_steps: int
+) -> tuple[PyTree, np.ndarray, np.ndarray]:
+    """The minimum of `values` that each start leads to, its value, and whether it settled."""
+    params = values.params, scale, tolerance, max_steps
+    *found, steps = Batches(_Lbfgs(_Moved(values.fn)), params, values.counter, width, 0)(starts)
+    slowest = np.maximum.reduceat(steps, np.arange(0, len(steps), width))  # of each batch
+    values.counter.add(values.cost * GRADIENT_COST * width * np.sum(slowest + 1))
+    return tuple(found)
+
+
+@dataclass(frozen=True)
+class _Lbfgs:
+    fn: _Moved
+
+    def __call__(self, start: PyTree, settings: Any) -> tuple[PyTree, Array, Array, Array]:
+        params, scale, tolerance, max_steps = settings
+
+        def value(x: Array) -> Array:
+            return self.fn((start, x * scale), params)
+
+        steps, lane = lax.while_loop(
+            lambda carry: (carry[0] < max_steps) & ~carry[1].done,
+            lambda carry: (carry[0] + 1, step_lbfgs(value, carry[1], tolerance)),
+            (jnp.int32(0), begin_lbfgs(value, flatten_reals(start) / scale)),
+        )
+        # With no gradient to follow, a descent stalls wherever it is.
+        settled = (lane.stalls >= _PATIENCE) & jnp.isfinite(lane.search[0]).all()
+        return with_reals(start, lane.x * scale), lane.value, settled, steps
 
 
 class Lane(NamedTuple):
@@ -92,7 +154,7 @@ class Lane(NamedTuple):
     value: Array
     length: Array
     stalls: Array  # grows with each step in a row that promised next to nothing
-    search: PyTree
+    search: PyTree  # the gradient, the direction, and the memory of L-BFGS
 
     @property
     def done(self) -> Array:
@@ -102,53 +164,13 @@ class Lane(NamedTuple):
         return tolerance + 2 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value)
 
 
-@program("fn", "smooth")
-def _descend(
-    fn: Callable[..., Any],
-    smooth: bool,
-    key: Array,
-    starts: PyTree,
-    args: tuple[Any, ...],
-    scale: Array,
-    tolerance: Array,
-    max_steps: Array,
-) -> tuple[PyTree, Array, Array, Array]:
-    def placed(start: PyTree, x: Array) -> PyTree:
-        return with_reals(start, x * scale)
-
-    def value(start: PyTree, x: Array) -> Array:
-        found = jnp.asarray(fn(placed(start, x), *args)).astype(float)
-        return jnp.where(jnp.isnan(found), jnp.inf, found)
-
-    begin, step = (begin_lbfgs, step_lbfgs) if smooth else (_begin_random, _step_random)
-
-    def advance(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
-        count, lanes = carry
-        # Each lane has its own path, so they can share their directions.
-        noise = () if smooth else (jax.random.normal(jax.random.fold_in(key, count), scale.shape),)
-
-        def one(start: PyTree, lane: Lane) -> Lane:
-            return select(lane.done, lane, step(partial(value, start), lane, tolerance, *noise))
-
-        return count + 1, jax.vmap(one)(starts, lanes)
-
-    lanes = jax.vmap(lambda x: begin(partial(value, x), flatten_reals(x) / scale))(starts)
-    count, lanes = lax.while_loop(
-        lambda carry: (carry[0] < max_steps) & ~carry[1].done.all(), advance, (jnp.int32(0), lanes)
-    )
-    settled = lanes.stalls >= _PATIENCE
-    if smooth:  # with no slope to follow, a lane stalls wherever it is
-        settled &= jnp.isfinite(lanes.search[0]).all(-1)
-    return jax.vmap(placed)(starts, lanes.x), lanes.value, settled, count
-
-
 def begin_lbfgs(value: Callable[[Array], Array], x: Array, first_step: Any = _FIRST_STEP) -> Lane:
     """At the vector `x`, for one gradient. The first step will have the length `first_step`."""
-    height, gradient = jax.value_and_grad(value)(x)
+    here, gradient = jax.value_and_grad(value)(x)
     memory = optax.scale_by_lbfgs(_MEMORY).init(x)
     memory = memory._replace(count=memory.count + 1, params=x, updates=gradient)
     search = gradient, first_step * _unit(gradient), memory
-    return Lane(x, height, jnp.ones_like(height), jnp.zeros((), jnp.int32), search)
+    return Lane(x, here, jnp.ones_like(here), jnp.zeros((), jnp.int32), search)
 
 
 def step_lbfgs(value: Callable[[Array], Array], lane: Lane, tolerance: Any = 0.0) -> Lane:
@@ -156,23 +178,24 @@ def step_lbfgs(value: Callable[[Array], Array], lane: Lane, tolerance: Any = 0.0
 
     The lane is done after three steps that promise less than `tolerance`, or than rounding.
     """
-    gradient, direction, memory = lane.search
-    promised = lane.length * jnp.sum(gradient * direction)
+    last_gradient, direction, memory = lane.search
+    promised = lane.length * jnp.sum(last_gradient * direction)
     x = lane.x - lane.length * direction
-    height, slope = jax.value_and_grad(value)(x)
-    better = (height <= lane.value - 1e-4 * promised) & jnp.isfinite(slope).all()  # Armijo's rule
+    there, gradient = jax.value_and_grad(value)(x)
+    better = (there <= lane.value - _ARMIJO * promised) & jnp.isfinite(gradient).all()
 
-    newton, updated = optax.scale_by_lbfgs(_MEMORY).update(slope, memory, x)
-    convex = jnp.sum((x - memory.params) * (slope - memory.updates)) > 0
-    convex &= jnp.isfinite(newton).all() & (jnp.sum(newton * slope) > 0)
+    newton, updated = optax.scale_by_lbfgs(_MEMORY).update(gradient, memory, x)
+    convex = jnp.sum((x - memory.params) * (gradient - memory.updates)) > 0
+    convex &= jnp.isfinite(newton).all() & (jnp.sum(newton * gradient) > 0)
     # Where it curves the wrong way, L-BFGS has no step to offer: go downhill, twice as far.
-    downhill = 2 * lane.length * jnp.sqrt(jnp.sum(direction**2)) * _unit(slope)
-    kept = memory._replace(params=x, updates=slope)
-    search = slope, *select(convex, (newton, updated), (downhill, kept))
-    moved = Lane(x, height, jnp.ones_like(height), lane.stalls, search)
+    downhill = 2 * lane.length * jnp.sqrt(jnp.sum(direction**2)) * _unit(gradient)
+    kept = memory._replace(params=x, updates=gradient)
+    search = gradient, *select(convex, (newton, updated), (downhill, kept))
+    moved = Lane(x, there, jnp.ones_like(there), lane.stalls, search)
 
-    shrink = jnp.clip(promised / (2 * (height - lane.value + promised)), 0.1, 0.5)  # a parabola's
-    retried = lane._replace(length=lane.length * jnp.where(jnp.isnan(shrink), 0.1, shrink))
+    shrink = promised / (2 * (there - lane.value + promised))  # to the minimum of a parabola
+    shrink = jnp.clip(jnp.nan_to_num(shrink), *_BACKTRACKING)
+    retried = lane._replace(length=lane.length * shrink)
     stalled = ~(promised > lane.negligible(tolerance)) & (convex | ~better | ~(promised > 0))
     stalls = jnp.where(stalled, lane.stalls + _PATIENCE // 3, 0)
     return select(better, moved, retried)._replace(stalls=stalls)
@@ -183,24 +206,34 @@ def _unit(vector: Array) -> Array:
     return vector / jnp.maximum(jnp.sqrt(jnp.sum(vector**2)), 1)
 
 
-def _begin_random(value: Callable[[Array], Array], x: Array) -> Lane:
-    length = jnp.full((), _FIRST_STEP / len(x) ** 0.5, x.dtype)
-    return Lane(x, value(x), length, jnp.zeros((), jnp.int32), jnp.zeros_like(x))
+def evolve(
+    rng: np.random.Generator,
+    fn: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    starts: np.ndarray,
+    scale: Any,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `lbfgs`, for rows of numbers. `fn(rows, x)` has the values of those starts, moved to `x`.
 
-
-def _step_random(value: Callable[[Array], Array], lane: Lane, tolerance: Any, noise: Array) -> Lane:
-    """Steps that lengthen when they succeed, and stretch along the path of the last successes."""
-    path = lane.search
-    step = noise + jnp.sum(noise * _unit(path)) * path
-    x = lane.x + lane.length * step
-    height = value(x)
-    rate = 1 / (2 + len(x) / 4)
-    path = (1 - rate) * path + rate * 2 * step / len(x) ** 0.5
-    moved = Lane(x, height, lane.length * 1.4, lane.stalls, path / jnp.maximum(1, _norm(path) / 30))
-    stalled = jnp.abs(height - lane.value) < lane.negligible(tolerance / len(x))
-    lane = select(height < lane.value, moved, lane._replace(length=lane.length * 0.92))
-    return lane._replace(stalls=jnp.where(stalled, lane.stalls + 1, 0))
-
-
-def _norm(vector: Array) -> Array:
-    return jnp.sqrt(jnp.sum(vector**2))
+    A (1+1) evolution strategy with the one-fifth success rule, whose steps are stretched along the
+    path of the last successes (Igel et al. 2006). A start that has settled is not evaluated again.
+    """
+    (count, size), x = starts.shape, starts.astype(float)
+    values, stalls, paths = fn(np.arange(count), x), np.zeros(count, int), np.zeros_like(x)
+    lengths, rate = np.full(count, _FIRST_STEP / size**0.5), 1 / (2 + size / 4)
+    for _ in range(max_steps):
+        if not len(live := np.flatnonzero((stalls < _PATIENCE) & np.isfinite(values))):
+            break
+        noise, path = rng.standard_normal((len(live), size)), paths[live]
+        along = np.sum(noise * path, 1) / np.maximum(np.linalg.norm(path, axis=1), 1e-30)
+        step = noise + along[:, None] * path
+        trial = x[live] + lengths[live, None] * scale * step
+        gains = values[live] - (found := fn(live, trial))
+        negligible = tolerance / size + 2 * np.finfo(float_type()).eps * abs(values[live])
+        stalls[live] = np.where(abs(gains) < negligible, stalls[live] + 1, 0)
+        lengths[live] *= np.where(won := gains > 0, _GROWTH, _SHRINKAGE)
+        path = (1 - rate) * path + rate * 2 * step / size**0.5
+        path /= np.maximum(1, np.linalg.norm(path, axis=1, keepdims=True) / _LONGEST_PATH)
+        x[live[won]], values[live[won]], paths[live[won]] = trial[won], found[won], path[won]
+    return x, values, stalls >= _PATIENCE

@@ -1,4 +1,10 @@
-"""Simulated tempering on a cooled ladder: a place is a point and a rung, and rungs are regions."""
+"""The sampler of an evidence: simulated tempering (Marinari and Parisi 1992), with jumps.
+
+A state is a point and a rung, the rung's target is prior * likelihood^power, and rungs are the
+regions. The evidence is then the mass of the last region over that of the first. Each rung has a
+Gaussian mixture, from which a chain can jump to it from any other, so chains need not walk the
+whole ladder.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -19,21 +25,25 @@ from jssamc.moves.jumps import UNIFORMS
 from jssamc.moves.jumps import propose as jump
 from jssamc.moves.noise import Noise
 from jssamc.partitions import by_index
-from jssamc.planning.model import Data, Model, Scorer, tempered
+from jssamc.planning.density import Data, FlatTarget, Model, tempered
 from jssamc.planning.modes import Modes
 from jssamc.planning.plan import Plan, Recorded
 from jssamc.rules.adaptive import KAPPA
 from jssamc.rules.planned import CappedGainRule
 from jssamc.samplers import assemble
-from jssamc.support import PyTree, float_type, look_up, record, static
+from jssamc.support import PyTree, as_floats, float_type, look_up, record, static
 
 DENSE_SIZE = 48  # beyond it the rungs share one basis, in which each is nearly diagonal
 _MOST_RANK = 8
-_STARTS = 256
+_STARTS, _RUNGS_UNIT = 256, 32
 _CHEAP_SIZE = 5  # up to here a dense shape costs no more than a diagonal one
 # Of the steps that are not jumps to any rung: jumps to a near one, steps within a component, and
 # symmetric steps. The rest change the rung alone.
 _KINDS = 0.25, 0.5, 0.72
+# The share of jumps to any rung, and the extra share of each end: if the ends' mixtures do not
+# overlap their targets at all, and if they overlap well.
+_FAR_SHARES, _END_SHARES, _OVERLAPS = (0.25, 0.75), (0.15, 0.38), (0, 0.7)
+_DIAGONAL_LOSS, _MOST_NOISE = 0.1, 0.7  # nats that a diagonal shape may lose; and more, by chance
 
 
 class Rung(NamedTuple):
@@ -56,7 +66,7 @@ class Tables(NamedTuple):
     end_share: Any  # of those, and of the visits: to each end, beyond an even spread
     powers: Any
     log_masses: Any  # taken off the log density, so that the rungs start out level
-    guide: Mixture
+    guide: Mixture  # the rungs' proposals, stacked
     frame: Any  # None, or the centre and the basis that points are measured in
     data: Data
 
@@ -72,8 +82,8 @@ class _LogDensity:
 
     def __call__(self, place: TemperedPoint, tables: Tables) -> Array:
         terms = self.model.terms(tables.vector(place.point), tables.data)
-        height = tempered(*terms, look_up(tables.powers, place.rung))
-        return height - look_up(tables.log_masses, place.rung)
+        logpdf = tempered(*terms, look_up(tables.powers, place.rung))
+        return logpdf - look_up(tables.log_masses, place.rung)
 
 
 def _rung_of(place: TemperedPoint, tables: Tables) -> Array:
@@ -157,83 +167,83 @@ class Ladder(Plan):
         return last.relabelled(positions, self.params.data.params)
 
 
-def _rounding(scorer: Scorer, points: np.ndarray) -> tuple[float, np.ndarray]:
-    box = scorer.data.box
-    forms = [points] if box is None else [points, np.asarray(box.inside(points), float)]
+def _rounding(target: FlatTarget, points: np.ndarray) -> tuple[float, np.ndarray]:
+    box = target.data.box
+    forms = [points] if box is None else [points, box.inside(points)]
     with np.errstate(divide="ignore"):
         coarse = [np.spacing(abs(x).mean(0).astype(float_type())) / x.std(0) for x in forms]
-    return float(np.abs(scorer.heights(points[:64])).mean()), np.max(coarse, 0)
+    return float(np.abs(target.logpdf(points[:64])).mean()), np.max(coarse, 0)
 
 
-def ladder_of(scorer: Scorer, rungs: list[Rung], points: np.ndarray, modes: Modes) -> Ladder:
-    size, count = scorer.size, len(rungs)
-    powers, shaped, log_masses, overlaps = map(list, zip(*rungs, strict=True))
-    frame, shaped, rank = _cheapest_form(shaped, size)
-    components = max(len(mixture.means) for mixture in shaped)
+def ladder_of(target: FlatTarget, rungs: list[Rung], points: np.ndarray, modes: Modes) -> Ladder:
+    size, count = target.size, len(rungs)
+    powers, mixtures, log_masses, overlaps = map(list, zip(*rungs, strict=True))
+    frame, mixtures, rank = _cheapest_form(mixtures, size)
+    components = max(len(mixture.means) for mixture in mixtures)
     # Sizes are rounded up, where that is cheap, so that similar models share a program.
     unit = 8 if size <= 2 or components > 8 else 2 if components > 2 else 1
     components += -components % unit
-    rows = np.minimum(np.arange(-(-count // 32) * 32), count - 1)
+    rows = np.minimum(np.arange(count + -count % _RUNGS_UNIT), count - 1)
 
     def table(*entries: Any) -> Array:
         return jax.device_put(np.array(entries, float_type())[rows])
 
-    guides = jax.tree.map(table, *(as_proposal(x, components, rank) for x in shaped))
+    stack = jax.tree.map(table, *(as_proposal(x, components, rank) for x in mixtures))
     # The better the two ends are fitted, the less the chains need the rungs between them.
-    trust = np.clip(min(overlaps[0], overlaps[-1]) / 0.7, 0, 1)
-    far, ends = np.array([0.25 + 0.5 * trust, 0.15 + 0.23 * trust], float_type())
+    overlap = min(overlaps[0], overlaps[-1])
+    far, ends = as_floats([np.interp(overlap, _OVERLAPS, x) for x in (_FAR_SHARES, _END_SHARES)])
     tables = Tables(
-        np.int32(count), far, ends, table(*powers), table(*log_masses), guides, frame, scorer.data
+        np.int32(count), far, ends, table(*powers), table(*log_masses), stack, frame, target.data
     )
     desired = _share(np.arange(len(rows)), count, ends).astype(float_type())
     rule = CappedGainRule(desired / desired.sum(), None, np.zeros_like(desired))
     move = metropolis(propose, normals=size, uniforms=UNIFORMS + 2)
     partition = by_index(_rung_of, len(rows))
-    sampler = assemble("adaptive", _LogDensity(scorer.model), partition, move, rule, KAPPA, AUTO)
+    sampler = assemble("adaptive", _LogDensity(target.model), partition, move, rule, KAPPA, AUTO)
     cost = (2 * components + 1) * (10 + size * (size if rank is None else 2 + 2 * rank))
     starts = np.resize(points, (_STARTS, size))
     if frame is not None:
         starts = np.linalg.solve(np.asarray(frame[1], float), (starts - frame[0]).T).T
     last = np.full((1, _STARTS), count - 1, np.int32)
-    rounding = _rounding(scorer, points)
+    rounding = _rounding(target, points)
     return Ladder(
         np.maximum(powers, 0),
         np.array(log_masses),
         TemperedPoint(starts[None].astype(float_type()), last),
-        scorer.spent,
+        target.counter.total,
         modes,
         sampler=sampler,
         params=tables,
         recorded=Recorded(num_draws=2000 if size <= 100 else 500),
-        model=scorer.model,
+        model=target.model,
         step_cost=cost,
         rounding=rounding,
     )
 
 
-def _cheapest_form(shaped: list[Mixture], size: int) -> tuple[PyTree, list[Mixture], int | None]:
+def _cheapest_form(mixtures: list[Mixture], size: int) -> tuple[PyTree, list[Mixture], int | None]:
     """The frame, the mixtures in it, and the rank of their shapes: None if they are dense."""
 
-    def are_diagonal(shaped: list[Mixture]) -> bool:
-        """But for 0.1 nats, and for what the noise of their fit explains."""
-        for mixture in shaped:
+    def are_diagonal(mixtures: list[Mixture]) -> bool:
+        """But for a small Kullback-Leibler divergence, and what the noise of a fit explains."""
+        for mixture in mixtures:
             variances, weights = np.diagonal(mixture.covariances, 0, 1, 2), mixture.weights.sum(1)
             losses = (np.log(variances).sum(1) - np.linalg.slogdet(mixture.covariances)[1]) / 2
-            noise = min(len(weights) * size**2 / 8000, 0.7)
-            if np.average(losses, weights=weights) > 0.1 + noise:
+            noise = min(len(weights) * size**2 / 8000, _MOST_NOISE)
+            if np.average(losses, weights=weights) > _DIAGONAL_LOSS + noise:
                 return False
         return True
 
     if size > _CHEAP_SIZE:
-        if are_diagonal(shaped):
-            return None, shaped, 0
-        frame = _shared_frame(shaped[0], shaped[-1])
-        framed = [_in_frame(mixture, *frame) for mixture in shaped]
+        if are_diagonal(mixtures):
+            return None, mixtures, 0
+        frame = _shared_frame(mixtures[0], mixtures[-1])
+        framed = [_in_frame(mixture, *frame) for mixture in mixtures]
         if are_diagonal(framed):
             return frame, framed, 0
         if size > DENSE_SIZE:
             return frame, framed, _MOST_RANK
-    return None, shaped, None
+    return None, mixtures, None
 
 
 def _shared_frame(prior: Mixture, posterior: Mixture) -> PyTree:

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jssamc.planning.smc import Stage
+
 _PADDED_REGIONS = 32
 _LEAST_BELOW = 1e-3  # the mass that is guessed below an edge when no particle was there
 
@@ -22,12 +24,12 @@ class Survival(NamedTuple):
     log_tails: np.ndarray
 
     @classmethod
-    def of(cls, stages: Sequence[Any]) -> "Survival":
+    def of(cls, stages: Sequence[Stage]) -> "Survival":
         """From the stages of multilevel splitting. Each gives the part below the next one."""
-        parts, ends = [], [*(stage.floor for stage in stages[1:]), None]
+        parts, ends = [], [*(stage.target.floor for stage in stages[1:]), None]
         for stage, end in zip(stages, ends, strict=True):
             values, below = np.unique(np.sort(stage.values), return_index=True)
-            own = cls(values, stage.log_tail + np.log1p(-below / len(stage.values)))
+            own = cls(values, stage.log_mass + np.log1p(-below / len(stage.values)))
             parts.append(own if end is None else own.at(values < end))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -51,6 +53,15 @@ class Survival(NamedTuple):
         below = int(np.sum(self.levels < threshold))
         log_tails = np.append(self.log_tails, self.log_tails[-1] - drop)
         return Survival(np.append(self.levels[:below], threshold), log_tails[: below + 1])
+
+    def with_lower_tail(self, negated: "Survival") -> "Survival":
+        """Below the median, from the estimate for minus the statistic, which is finer there."""
+        upper = self.at(self.log_odds >= 0)
+        lower = Survival(-negated.levels[-2::-1], np.log1p(-np.exp(negated.log_tails[:0:-1])))
+        lower = lower.at(lower.levels < np.append(upper.levels, np.inf)[0])
+        log_tails = np.minimum.accumulate(np.append(lower.log_tails, upper.log_tails))
+        both = Survival(np.append(lower.levels, upper.levels), log_tails)
+        return both if len(log_tails) else self
 
     def between(self, low: float, high: float = math.inf) -> "Survival":
         """From the first level whose log odds reach `low` to the first that reach `high`."""

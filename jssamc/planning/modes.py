@@ -1,13 +1,14 @@
-"""A target's modes: finding them, jumping between them, and weighing them."""
+"""The modes that a `search` found: jumps between them, and their weights from a run.
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+Each mode is a normal density. Their mixture proposes the jumps, and assigns each of a run's draws
+to the mode that it most likely belongs to.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
@@ -17,12 +18,10 @@ from jssamc.mixtures.normal import Normal
 from jssamc.mixtures.proposal import as_proposal, rank_needed
 from jssamc.moves.base import Move
 from jssamc.moves.jumps import Jumps
-from jssamc.planning.model import Data, Scorer, flat_model, rows_of
-from jssamc.planning.search import Mode, Search
-from jssamc.support import PyTree, function, generator, record, whole_number
+from jssamc.planning.density import rows_of
+from jssamc.support import PyTree, record, whole_number
 
-PILOTS = 4
-_LISTED = 1e-3  # the share of the mass below which a mode is left out
+_SHARES = 0.4, 0.4, 0.2  # see `Jumps`
 _EXPECTED_DRAWS = 25  # a chain with none of a mode, where the others have this many, has missed it
 
 
@@ -101,7 +100,7 @@ class Modes:
             raise ValueError("there is no mode to jump to. Search from other starts.")
         mixture = Mixture.of_normals(list(self._normals), np.log(self.shares + 1 / len(self)))
         rank = rank_needed(mixture.covariances, whole_number("max_rank", max_rank, 0))
-        return Jumps(as_proposal(mixture, len(self), rank), (0.4, 0.4, 0.2))
+        return Jumps(as_proposal(mixture, len(self), rank), _SHARES)
 
     def nearest(self, positions: PyTree) -> np.ndarray:
         """For each of the stacked `positions`, the mode that it most likely belongs to."""
@@ -112,13 +111,13 @@ class Modes:
     def weights(self, result: Result | Draws) -> ModeWeights:
         """The probability of being `nearest` to each mode, from a run on the same target."""
         draws = result.draws if isinstance(result, Result) else result
-        stored = np.asarray(draws._stored)
+        stored = np.asarray(draws.stored)
         members = np.ones((*stored.shape, len(self)), np.float32)
         weights, stderr = np.ones(len(self)), np.zeros(len(self))
         if len(self) > 1 and stored.any():
             labels = self.nearest(jax.tree.map(lambda x: np.asarray(x)[stored], draws.position))
             members[stored] = labels[:, None] == np.arange(len(self))
-            labelled = replace(draws, position=members, _sampler=None, _params=None)
+            labelled = draws.relabelled(members)
             weights = np.asarray(labelled.expectation(lambda x: x), float)
             stderr = np.asarray(labelled.expectation_stderr(lambda x: x), float)
         counts = np.sum(members * stored[..., None], 1)
@@ -159,73 +158,3 @@ class Modes:
 
     def __repr__(self) -> str:
         return f"Modes({self.thoroughness()})"
-
-
-def find_modes(
-    key: Array,
-    logdensity_fn: Callable[..., Any],
-    starts: PyTree,
-    *,
-    params: PyTree = None,
-    known: PyTree = None,
-    num_pilots: int = PILOTS,
-    max_evaluations: int | float | None = None,
-) -> Modes:
-    """Search for the modes of a density, and fit a normal shape to each.
-
-    Args:
-        key: a JAX random key.
-        logdensity_fn: the log density of a pytree of real numbers, up to a constant.
-        starts: positions that span where modes may be, such as draws from the prior, stacked on
-            the first axis of each leaf. Many more starts are drawn from their spread.
-        params: a pytree that `logdensity_fn` takes as its last argument.
-        known: positions in modes that you know of, stacked likewise.
-        num_pilots: independent searches. They go on until all have found each mode that matters.
-        max_evaluations: roughly the most to spend. A gradient counts as 3.
-
-    Example:
-        >>> modes = planning.find_modes(key, two_modes, 5 * jax.random.normal(key, (100, 2)))
-        >>> modes.positions.round().tolist()
-        [[4.0, 4.0], [-4.0, -4.0]]
-    """
-    first = jax.tree.map(lambda x: x[0] if np.ndim(x) else x, starts)
-    model, _ = flat_model(None, function("logdensity_fn", logdensity_fn), first)
-    scorer = Scorer(model, Data(params))
-    budget = (
-        math.inf if max_evaluations is None else whole_number("max_evaluations", max_evaluations)
-    )
-    pool, pilots = rows_of("starts", starts, first), whole_number("num_pilots", num_pilots)
-    search = Search(scorer, generator(key), pool, pilots, budget)
-    if known is not None:
-        search.take(rows_of("known", known, first))
-    search.run_round()
-    while search.can_go_on and (search.rounds < 2 or search.doubtful(search.log_total)):
-        search.run_round()
-    if search.log_total == -np.inf:
-        raise ValueError("logdensity_fn is -inf or NaN at every start. Start inside its support.")
-    return report(search, search.log_total, search.doubtful(search.log_total))
-
-
-def report(search: Search, log_total: float, doubtful: list[Mode]) -> Modes:
-    """The modes that hold some of the mass `log_total`, in the user's own coordinates."""
-    scorer, box = search.scorer, search.scorer.data.box
-    listed = [mode for mode in search.modes if mode.log_mass > log_total + np.log(_LISTED)]
-    log_masses = np.array([mode.log_mass for mode in listed])
-    shares = np.exp(log_masses - max(log_total, search.log_total))
-    return Modes(
-        scorer.position(np.reshape([mode.top for mode in listed], (-1, scorer.size))),
-        shares,
-        np.array([len(mode.finders) for mode in listed], int),
-        search.pilots,
-        search.descents,
-        search.screened,
-        search.spent,
-        np.array([mode in doubtful for mode in listed], bool),
-        tuple(mode.normal if box is None else _unboxed(mode.normal, box) for mode in listed),
-    )
-
-
-def _unboxed(normal: Normal, box: Any) -> Normal:
-    slopes = (box.upper - box.lower) * np.exp(-(normal.mean**2) / 2) / (2 * np.pi) ** 0.5
-    mean = np.asarray(box.inside(normal.mean), float)
-    return Normal(mean, np.where(box.walled, slopes, 1)[:, None] * normal.root)

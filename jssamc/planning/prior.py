@@ -1,113 +1,135 @@
-"""Draws from a prior that is given only as a density, and the walls of one that is uniform."""
+"""Draws from a prior that is given only as a density, and the walls of one that is uniform.
+
+Particles start from a Gaussian variational fit if the prior is nearly normal, and otherwise from a
+small cloud round one point. They then move until their quantiles stop changing. A coordinate that
+is uniform between two walls is sampled as a normal quantile instead, which a mixture fits exactly.
+"""
 
 import numpy as np
 
 from jssamc.mixtures import variational
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
-from jssamc.planning.crowd import Crowd
-from jssamc.planning.model import PRIOR, Box, Scorer
+from jssamc.planning.density import PRIOR, Box, FlatTarget
+from jssamc.planning.mixture_kernel import MixtureKernel
+from jssamc.planning.particles import Intermediate
 from jssamc.support import float_type
 
-_MOST_SPREADINGS = 120
-_LENGTHS = 3.0 ** np.arange(-31, 32)[:, None]  # 1e-15 to 1e15
-# In more dimensions than this, walkers would not find mass that a well-fitting normal misses.
-_TRUSTED_SIZE, _TRUSTED_MISFIT = 32, 1.0
+# In more dimensions, particles are dear, and would not find mass that a good normal fit misses.
+HIGH_DIMENSION = 32
+_GOOD_FIT = 1.0  # a misfit
+_LENGTHS = 3.0 ** np.arange(-31, 32)[:, None]  # the scales that are tried: 1e-15 to 1e15
+_BISECTIONS, _FLAT_POINTS = 60, 11  # to find a wall; and to see that the prior is flat between two
+_FLAT, _ROUNDING = 1e-4, 1e-6  # the change in its log that still counts as none; and relative
+_BEYOND = np.array([[1e-4], [0.2], [1.5]])  # widths outside a wall, at which the prior must be 0
+_AT_A_WALL = 30  # a start is at a wall if it can go this many times further one way than the other
+_SHRINKS, _LOG_RANGE = 0.3 ** np.arange(8), 10  # of a first cloud; and the density's drop within it
+_MOST_MOVES, _LAG = 120, 3  # the quantiles must stand still over the last few
+_FARTHEST, _WIDEST = 1e30, 1e17  # beyond these the prior counts as improper
+_CROWDED = 0.01  # a fifth of the mass within this share of the range spans too many decades
 
 
-def walls(scorer: Scorer, start: np.ndarray) -> Box | None:
+def walls(target: FlatTarget, start: np.ndarray) -> Box | None:
     """The coordinates along which the prior, through `start`, is uniform between two walls."""
-    size, level = len(start), scorer.heights(start[None], PRIOR)[0]
+    size, level = len(start), target.logpdf(start[None], PRIOR)[0]
 
     def along(values: np.ndarray) -> np.ndarray:
-        return _with_each(scorer, start[None], values)[0]
+        return _with_each(target, start[None], values)[0]
 
-    steps = variational.reach(scorer.at(PRIOR), start, _LENGTHS * np.ones(size))
+    steps = variational.reach(target.at(PRIOR), start, _LENGTHS * np.ones(size))
     inside = np.tile(start, (2, 1))
     outside = start + 4 * np.where(np.isinf(steps), 0, steps) * [[1], [-1]]
     walled = (along(outside) == -np.inf).all(0)
     if not walled.any():
         return None
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         middle = ((inside + outside) / 2).astype(float_type()).astype(float)
         within = along(middle) > -np.inf
         inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
     upper, lower = inside
-    between = along(np.linspace(lower, upper, 13)[1:-1])
-    walled &= (np.abs(between - level) <= 1e-4 + 1e-6 * abs(level)).all(0) & (upper > lower)
-    return (
-        Box(walled, np.where(walled, lower, 0), np.where(walled, upper, 1))
-        if walled.any()
-        else None
-    )
+    between = along(np.linspace(lower, upper, _FLAT_POINTS + 2)[1:-1])
+    walled &= (np.abs(between - level) <= _FLAT + _ROUNDING * abs(level)).all(0) & (upper > lower)
+    box = Box(walled, np.where(walled, lower, 0), np.where(walled, upper, 1))
+    return box if walled.any() else None
 
 
-def walls_hold(scorer: Scorer, box: Box, points: np.ndarray) -> np.ndarray:
-    """Whether each wall stands wherever the other coordinates are. `scorer` has no box."""
-    gaps = np.array([[1e-4], [0.2], [1.5]]) * (box.upper - box.lower)
+def walls_hold(target: FlatTarget, box: Box, points: np.ndarray) -> np.ndarray:
+    """Whether each wall stands wherever the other coordinates are. `target` has no box."""
+    gaps = _BEYOND * (box.upper - box.lower)
     beyond = np.concatenate([box.lower - gaps, box.upper + gaps])
-    heights = _with_each(scorer, points[: max(8, 4096 // points.shape[1])], beyond)
-    return (heights == -np.inf).all((0, 1)) | ~box.walled
+    logs = _with_each(target, points[: max(8, 4096 // target.size)], beyond)
+    return (logs == -np.inf).all((0, 1)) | ~box.walled
 
 
-def _with_each(scorer: Scorer, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _with_each(target: FlatTarget, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The log prior, as (point, row of values, coordinate), with that one coordinate replaced."""
-    eye = np.eye(scorer.size, dtype=bool)
+    eye = np.eye(target.size, dtype=bool)
     changed = (np.where(eye, values[:, None], point).reshape(-1, len(eye)) for point in points)
-    return np.array([scorer.heights(rows, PRIOR).reshape(values.shape) for rows in changed])
+    return np.array([target.logpdf(rows, PRIOR).reshape(values.shape) for rows in changed])
 
 
-def spread(crowd: Crowd, start: np.ndarray, power: float) -> tuple[Normal, float]:
-    """Grow the crowd from one point until it fills the prior; at power 0, its possible part.
+def spread(kernel: MixtureKernel, start: np.ndarray, power: float) -> tuple[Normal, float]:
+    """Spread the particles from `start` over the prior; at power 0, where the likelihood is not 0.
 
-    Returns the normal that fits it best, and its misfit.
+    Returns the normal that fits that best, and its misfit.
     """
-    scorer, rng, size = crowd.scorer, crowd.rng, len(start)
-    steps = variational.reach(scorer.at(power), start, _LENGTHS * np.ones(size))
+    target, rng, size, density = kernel.target, kernel.rng, len(start), kernel.target.at(power)
+    steps = variational.reach(density, start, _LENGTHS * np.ones(size))
     if np.isinf(steps).any():
         raise _improper()
-    normal, misfit = variational.fit(scorer.at(power), rng, Normal(start, np.diag(steps.max(0))))
-    if misfit > 1 and size > _TRUSTED_SIZE and scorer.smooth:  # the start may just be far out
-        top = scorer.climbed(rng, start[None], power, steps.max(0), 200)[0][0]
-        first = variational.around(scorer.at(power), top, steps.max(0))
-        fits = (normal, misfit), variational.fit(scorer.at(power), rng, first)
-        normal, misfit = min(fits, key=lambda fit: fit[1])
-    points, level = np.tile(start, (crowd.count, 1)), scorer.heights(start[None], power)[0]
-    if misfit < 1:
-        trial = normal.draws(rng, crowd.count)
-        points = np.where(np.isfinite(scorer.heights(trial, power))[:, None], trial, points)
+    normal, misfit = variational.fit(density, rng, Normal(start, np.diag(steps.max(0))))
+    if misfit > _GOOD_FIT and size > HIGH_DIMENSION and target.has_gradient:
+        # The start may just be far out.
+        top = target.maximise(rng, start[None], power, steps.max(0), 200)[0][0]
+        other = variational.fit(density, rng, variational.around(density, top, steps.max(0)))
+        normal, misfit = min((normal, misfit), other, key=lambda fit: fit[1])
+    if misfit < _GOOD_FIT:
+        points = normal.draws(rng, kernel.count)
+        points = np.where(np.isfinite(density.logpdf(points))[:, None], points, start)
     else:
-        side = np.where(steps.min(0) < steps.max(0) / 30, np.sign(steps[0] - steps[1]), 0)
-        for shrink in 0.3 ** np.arange(8) / size**0.5:
-            waiting = np.flatnonzero((points == start).all(1))
-            if not len(waiting):
-                break
-            noise = rng.normal(size=(len(waiting), size))
-            trial = start + shrink * steps.max(0) * np.where(side, side * np.abs(noise), noise)
-            taken = scorer.heights(trial, power) > level - 10
-            points[waiting[taken]] = trial[taken]
-    first = normal if misfit < 1 else Normal.robust(points)
-    crowd.place(points, Mixture.of_normals([first], np.zeros(1)), power == PRIOR)
-    if misfit < _TRUSTED_MISFIT and size > _TRUSTED_SIZE:
+        points = _cloud(density, rng, start, steps, kernel.count)
+    first = normal if misfit < _GOOD_FIT else Normal.robust(points)
+    kernel.place(points, Mixture.of_normals([first], np.zeros(1)), power)
+    if misfit < _GOOD_FIT and size > HIGH_DIMENSION:
         return normal, misfit
-    _settle(crowd, power)
-    return variational.fit(scorer.at(power), rng, Normal.robust(crowd.points))
+    _equilibrate(kernel)
+    return variational.fit(density, rng, Normal.robust(kernel.points))
 
 
-def _settle(crowd: Crowd, power: float) -> None:
+def _cloud(
+    density: variational.Density,
+    rng: np.random.Generator,
+    start: np.ndarray,
+    steps: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """Points near `start` with much the same density. `steps` is its reach, up and down."""
+    points, level = np.tile(start, (count, 1)), density.logpdf(start[None])[0]
+    side = np.where(steps.min(0) < steps.max(0) / _AT_A_WALL, np.sign(steps[0] - steps[1]), 0)
+    for shrink in _SHRINKS / len(start) ** 0.5:
+        if not len(waiting := np.flatnonzero((points == start).all(1))):
+            break
+        noise = rng.normal(size=(len(waiting), len(start)))
+        trial = start + shrink * steps.max(0) * np.where(side, side * np.abs(noise), noise)
+        taken = density.logpdf(trial) > level - _LOG_RANGE
+        points[waiting[taken]] = trial[taken]
+    return points
+
+
+def _equilibrate(kernel: MixtureKernel) -> None:
     history = []
-    # The largest change that the noise of this many points explains.
-    noise = 0.05 + 4.5 / crowd.count**0.5 * max(1, crowd.scorer.size**0.1 / 1.3)
-    for _ in range(_MOST_SPREADINGS):
-        crowd.fit()
-        crowd.move(power)
-        low, middle, high = np.quantile(crowd.points, [0.1, 0.5, 0.9], axis=0)
-        if np.abs(crowd.points).max() > 1e30 or (high - low).max() > 1e17:
+    # The largest change that the noise of this many points explains, in any of the coordinates.
+    noise = 0.05 + 4.5 / kernel.count**0.5 * max(1, kernel.target.size**0.1 / 1.3)
+    for _ in range(_MOST_MOVES):
+        kernel.fit()
+        kernel.move(Intermediate())
+        low, middle, high = np.quantile(kernel.points, [0.1, 0.5, 0.9], axis=0)
+        if np.abs(kernel.points).max() > _FARTHEST or (high - low).max() > _WIDEST:
             break
         history.append((middle, high - low))
-        if len(history) > 3:
-            _refuse_many_decades(crowd.points)
-            before, width = history[-4]
+        if len(history) > _LAG:
+            _refuse_many_decades(kernel.points)
+            before, width = history[-1 - _LAG]
             change = np.maximum(np.abs(middle - before), np.abs(high - low - width))
             if np.all(change <= noise * width):
                 return
@@ -123,8 +145,8 @@ def _improper() -> ValueError:
 
 def _refuse_many_decades(points: np.ndarray) -> None:
     """Steps cannot cross such a prior, and floats may not even hold most of its mass."""
-    marks = np.quantile(points, [0.1, 0.3, 0.7, 0.9], axis=0)
-    crowded = np.minimum(marks[1] - marks[0], marks[3] - marks[2]) < 0.01 * (marks[3] - marks[0])
+    low, lower, higher, high = np.quantile(points, [0.1, 0.3, 0.7, 0.9], axis=0)
+    crowded = np.minimum(lower - low, high - higher) < _CROWDED * (high - low)
     for coordinate in np.flatnonzero(crowded)[:1]:
         raise ValueError(
             f"the prior of coordinate {coordinate} is improper or spans many orders of magnitude, "

@@ -1,31 +1,55 @@
-"""Cooling for real parameters: it finds the modes, and fits a mixture to jump from on each rung."""
+"""The planner of an evidence: adaptive tempering from the prior to the posterior, with jumps.
 
-import math
+Particles go from the prior to the posterior by sequential Monte Carlo, moved by a Gaussian mixture
+that is refitted at each power. The mixtures and their masses become the rungs of a `Ladder`.
+
+Tempering alone passes by a mode that is narrow, as that holds little of the hotter distributions.
+So a search for modes runs first. Each mode is added to the mixture at the power where it gains
+mass, and the tempering is repeated if a later round of the search finds one more that matters.
+"""
+
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from jax import Array
 
+from jssamc.backends.choice import checked_name
 from jssamc.mixtures import variational
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
 from jssamc.planning import prior
-from jssamc.planning.cooling import OVERLAP, next_rise, rises
-from jssamc.planning.crowd import Crowd
+from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
 from jssamc.planning.descent import BATCH
 from jssamc.planning.ladder import Ladder, Rung, ladder_of
-from jssamc.planning.model import IMPOSSIBLE, PRIOR, Data, Scorer, flat_model, rows_of
-from jssamc.planning.modes import PILOTS, report
+from jssamc.planning.mixture_kernel import MixtureKernel
 from jssamc.planning.normal_ladder import normal_ladder
-from jssamc.planning.search import Mode, Search
-from jssamc.support import PyTree, function, generator, whole_number
+from jssamc.planning.particles import Intermediate
+from jssamc.planning.paths import TARGET_ESS, next_rise, tempering
+from jssamc.planning.search import Mode, Search, budget_of
+from jssamc.planning.smc import Path, log_mean, smc
+from jssamc.support import PyTree, function, generator
+from jssamc.target import Counter
 
-_WALKERS, _FEWEST_WALKERS = 4096, 256
-_CROWDED_SIZE = 32  # beyond it walkers are dear, and normals are tried first
-_MOST_SETTLINGS, _NEARLY_COLD = 60, 0.9
+_FEWEST_PARTICLES, _MOST_PARTICLES = 256, 4096
+_PARTICLE_COST, _PER_DIMENSION = 90, 8  # the evaluations to allow for one; and the fewest particles
+# Shares of the budget: for the search; after which tempering is not repeated; at which the
+# posterior's fit is left as it is; and beyond which the powers rise in a few wide steps.
+_SEARCH_SHARE, _LAST_REPEAT, _LAST_REFIT, _OVERSPENT = 0.5, 0.5, 0.7, 1.1
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
-_UNCOVERED, _NEGLIGIBLE = 1.5, 1e-4  # a mode's log density above the mixture's; and its share
+_NEGLIGIBLE, _WORTH_REPEATING = 1e-4, 0.002  # a mode's share of the mass
+_UNCOVERED = 1.5  # a mode is added if its log density is this far above the mixture's
+_FEW_PARTICLES = 4  # a mode that ever holds fewer would not be found by tempering alone
+# At the posterior, the mixture is refitted until it overlaps well and has the known modes' mass, or
+# until the log mass, and the top log likelihoods in their SDs, have stopped rising over a lag.
+_MOST_REFITS, _GOOD_OVERLAP, _SAME_MASS = 60, 0.85, 0.3
+_LAG, _MASS_NOISE, _TOP_NOISE = 5, 0.04, 0.1
+_MISSED, _NEARLY_COLD = 0.5, 0.9  # if the log mass rose by this, so would that of powers above this
+_NECK_SHARE = 0.3  # of the last mixture, for the fit that favours the highest likelihoods
+_NECK_POWER, _NECK_RANK = 0.7, 0.004  # that fit weighs a particle by (its rank + this)^-power
+_STRAYS, _FAR_OUT, _MOST_FAR_OUT = 0.005, 4, 0.1  # a share of the particles; in logs; and a share
 
 
 def temper(
@@ -37,6 +61,7 @@ def temper(
     params: PyTree = None,
     modes: PyTree = None,
     max_evaluations: int | float | None = None,
+    backend: str = "auto",
 ) -> Ladder:
     """Plan a run over prior * likelihood^power, for powers from 0 to 1.
 
@@ -48,6 +73,7 @@ def temper(
         params: a pytree that both functions take as their last argument.
         modes: positions in modes that you know of, stacked on the first axis of each leaf.
         max_evaluations: roughly the most to spend on the likelihood. A gradient counts as 3.
+        backend: "reference" calls the functions just as they are written.
 
     Example:
         >>> ladder = planning.temper(key, logdensity_fn, log_likelihood, start)
@@ -55,217 +81,202 @@ def temper(
         0.0 1.0 1
     """
     functions = function("log_prior", log_prior), function("log_likelihood", log_likelihood)
-    model, start = flat_model(*functions, position)
-    budget = (
-        math.inf if max_evaluations is None else whole_number("max_evaluations", max_evaluations)
-    )
-    rng, plain = generator(key), Scorer(model, Data(params))
+    (model, start), budget = flat_model(*functions, position), budget_of(max_evaluations)
+    rng, plain = generator(key), FlatTarget(model, Data(params), Counter())
     known = np.vstack([start, *([] if modes is None else rows_of("modes", modes, position))])
-    for row in np.flatnonzero(plain.heights(known, PRIOR) == -np.inf)[:1]:
+    for row in np.flatnonzero(plain.logpdf(known, PRIOR) == -np.inf)[:1]:
         raise ValueError(
             f"log_prior is not finite at the {'mode' if row else 'position'} "
             f"{plain.position(known[row])}. Start inside the prior's support."
         )
 
-    walkers = np.clip(2 ** np.floor(np.log2(budget / 90)), _FEWEST_WALKERS, _WALKERS)
-    walkers, box = int(max(walkers, min(8 * len(start), _WALKERS))), prior.walls(plain, start)
-    while True:
-        scorer = plain if box is None else Scorer(model, Data(params, box))
+    count = max(2 ** np.floor(np.log2(budget / _PARTICLE_COST)), _PER_DIMENSION * len(start))
+    count, box = int(np.clip(count, _FEWEST_PARTICLES, _MOST_PARTICLES)), prior.walls(plain, start)
+    while True:  # until only the walls that stand everywhere are left
+        target = plain if box is None else FlatTarget(model, Data(params, box), plain.counter)
         points = known if box is None else box.quantiles(known)
-        crowd = Crowd(scorer, rng, walkers, budget)
-        fit = prior.spread(crowd, points[0], PRIOR)
-        if box is None:
-            break
-        holding = prior.walls_hold(plain, box, np.asarray(box.inside(crowd.points), float))
-        if holding.all():
-            break
-        walled = box.walled & holding
-        box = box._replace(walled=walled) if walled.any() else None
-    return _Cooling(crowd, *fit, points, budget).ladder()
+        kernel = MixtureKernel(target, rng, count, budget, checked_name(backend))
+        fit = prior.spread(kernel, points[0], PRIOR)
+        if box is None or (holds := prior.walls_hold(plain, box, box.inside(kernel.points))).all():
+            return _Tempering(kernel, *fit).ladder(points)
+        box = box._replace(walled=box.walled & holds) if (box.walled & holds).any() else None
 
 
-class _Cooling:
-    def __init__(
-        self, crowd: Crowd, normal: Normal, misfit: float, known: np.ndarray, budget: float
-    ) -> None:
-        self.crowd, self.scorer, self.rng, self.budget = crowd, crowd.scorer, crowd.rng, budget
-        self.normal, self.misfit, self.known = normal, misfit, known
-        self.first = [crowd.rung(PRIOR)]
-        self.search = Search(self.scorer, self.rng, crowd.points, PILOTS, 0.5 * budget)
-        self.hidden: set[Mode] = set()  # on some rung, too light to hold a few walkers
-        self.in_reach: set[Mode] = set()  # the others: walkers would find their like unaided
+class _Tempering:
+    """From a `kernel` whose particles follow the prior, which `normal` fits with that `misfit`."""
 
-    def ladder(self) -> Ladder:
-        crowd, search = self.crowd, self.search
-        self._find_possible()
-        hot = crowd.points, crowd.mixture
-        search.take(self.known)
-        while search.rounds < 2 and search.can_go_on:
-            search.run_round()
+    def __init__(self, kernel: MixtureKernel, normal: Normal, misfit: float) -> None:
+        self.kernel, self.target, self.rng = kernel, kernel.target, kernel.rng
+        self.normal, self.misfit = normal, misfit
+        self.search = Search(self.target, self.rng, kernel.points, _SEARCH_SHARE * kernel.budget)
+        self.hidden: set[Mode] = set()  # at some power, too light to hold a few particles
+        self.in_reach: set[Mode] = set()  # the others: tempering would find their like unaided
+
+    def ladder(self, known: np.ndarray) -> Ladder:
+        """`known` holds the start, and any points in modes that the user knows of."""
+        kernel, search = self.kernel, self.search
+        first = [kernel.rung(PRIOR), *self._support_rungs(known)]
+        hot = kernel.points, kernel.mixture
+        search.follow(known, is_known=True)
+        search.run()
         while True:
-            rungs = self._by_normals() or self._by_walkers()
+            rungs, points = self._by_normals(first) or self._by_particles(first)
             planned, log_total = set(search.modes), rungs[-1].log_mass
-            can_cool_again = self.scorer.spent < self.budget / 2
-            while can_cool_again and search.can_go_on and self._doubtful(log_total):
-                search.run_round()
-            least = log_total + np.log(0.002)
-            if not any(mode.log_mass > least and mode not in planned for mode in search.modes):
-                found = report(search, log_total, self._doubtful(log_total))
-                return ladder_of(self.scorer, rungs, crowd.points, found)
-            crowd.place(*hot)  # and cool again, with the modes that are new
+            if not self._has_spent(_LAST_REPEAT):
+                search.run(partial(search.doubtful, log_total, self.in_reach))
+            if planned.issuperset(search.heavier_than(_WORTH_REPEATING, log_total)):
+                modes = search.report(log_total, self.in_reach)
+                return ladder_of(self.target, rungs, points, modes)
+            kernel.place(*hot, 0.0)
 
-    def _is_spent(self) -> bool:
-        return self.scorer.spent > 1.1 * self.budget
+    def _has_spent(self, share: float) -> bool:
+        return self.target.counter.total >= share * self.kernel.budget
 
-    def _doubtful(self, log_total: float) -> list[Mode]:
-        return [mode for mode in self.search.doubtful(log_total) if mode not in self.in_reach]
-
-    def _find_possible(self) -> None:
-        """Add a rung for the prior where the likelihood is not 0, if that is not most of it."""
-        crowd, scorer = self.crowd, self.scorer
-        crowd.place(crowd.points, crowd.mixture)
-        possible = crowd.likelihood > -np.inf
-        if possible.mean() >= OVERLAP:
-            return
-        if possible.sum() > 20 * scorer.size:
-            crowd.fit(np.where(possible, 0, -np.inf))
-            crowd.resample(np.where(possible, 0, -np.inf))
-            crowd.move(0.0)
+    def _support_rungs(self, known: np.ndarray) -> list[Rung]:
+        """A rung for the prior where the likelihood is not 0, unless that is much of the prior."""
+        kernel, target, proposal = self.kernel, self.target, self.kernel.mixture
+        kernel.place(kernel.points, proposal, 0.0)
+        possible = kernel.log_likelihoods > -np.inf
+        if possible.mean() >= TARGET_ESS:
+            return []
+        if possible.sum() > 20 * target.size:  # enough to fit a mixture to
+            kernel.fit(log_weights := np.where(possible, 0, -np.inf))
+            list(smc(kernel.particles, iter([(Intermediate(), log_weights)]), kernel.move))
         else:
-            points = np.vstack([self.known, crowd.points[possible]])
-            most = min(_MOST_DRAWS, self.budget / 2, 1e8 / scorer.size**2)
-            while not (possible := scorer.heights(points) > -np.inf).any():
-                if scorer.spent > most:
+            points = np.vstack([known, kernel.points[possible]])
+            most = min(_MOST_DRAWS, kernel.budget / 2, 1e8 / target.size**2)
+            while not (possible := target.logpdf(points) > -np.inf).any():
+                if target.counter.total > most:
                     raise ValueError(
                         f"log_likelihood is -inf, NaN or below {IMPOSSIBLE:g} at the position and "
-                        f"at {scorer.spent:,} draws from the prior. Give a position where it is "
-                        "finite."
+                        f"at {target.counter.total:,} draws from the prior. Give a position where "
+                        "it is finite."
                     )
-                points = self.first[0].mixture.draws(self.rng, 4 * crowd.count)
-            self.normal, self.misfit = prior.spread(crowd, points[possible][0], 0.0)
-        self.first.append(crowd.rung(0.0))
-        self.search.pool = np.vstack([self.search.pool, crowd.points])
+                points = proposal.draws(self.rng, 4 * kernel.count)
+            self.normal, self.misfit = prior.spread(kernel, points[possible][0], 0.0)
+        self.search.pool = np.vstack([self.search.pool, kernel.points])
+        return [kernel.rung(0.0)]
 
-    def _by_normals(self) -> list[Rung] | None:
-        if self.scorer.size <= _CROWDED_SIZE:
+    def _by_normals(self, first: list[Rung]) -> tuple[list[Rung], np.ndarray] | None:
+        """All rungs and points from the posterior, if normals fit it in many dimensions."""
+        if self.target.size <= prior.HIGH_DIMENSION:
             return None
-        lowest = next_rise(self.crowd.likelihood, 1.0)
-        rungs = normal_ladder(self.search, self.normal, self.misfit, lowest)
-        if rungs is None:
+        lowest = next_rise(self.kernel.log_likelihoods, 1.0)
+        if not (rungs := normal_ladder(self.search, self.normal, self.misfit, lowest)):
             return None
-        points = rungs[-1].mixture.draws(self.rng, 256)
-        self.crowd.points = points[np.isfinite(self.scorer.heights(points))]
-        # The walkers' own fit is noisy, and so shares no basis with the other rungs.
-        hottest = Mixture.of_normals([self.normal], np.zeros(1))
-        return [*self.first[:-1], self.first[-1]._replace(mixture=hottest), *rungs]
+        points = rungs[-1].mixture.draws(self.rng, _FEWEST_PARTICLES)
+        # The particles' own fit is noisy, and so shares no basis with the other rungs.
+        hottest = first[-1]._replace(mixture=Mixture.of_normals([self.normal], np.zeros(1)))
+        return [*first[:-1], hottest, *rungs], points[np.isfinite(self.target.logpdf(points))]
 
-    def _by_walkers(self) -> list[Rung]:
-        crowd, rungs, self.hidden = self.crowd, list(self.first), set()
-        for power, log_weights in rises(lambda: crowd.likelihood, 0.0, self._is_spent):
-            gain = np.logaddexp.reduce(log_weights) - np.log(crowd.count)
-            log_weights *= next_rise(log_weights, 1.0)  # in haste, they would leave one point
-            crowd.fit(log_weights)
-            crowd.resample(log_weights)
-            offer = self._offer(power)
-            offer(rungs[-1].log_mass + gain)
-            crowd.move(power)
-            rung = crowd.rung(power)
-            if power == 1:
-                before, rung = rung, self._settled(rung, offer)
-                if rung.log_mass > before.log_mass + 0.5:  # then the last few had missed mass too
-                    rungs = [x for x in rungs if x.power < _NEARLY_COLD]
-            offer(rung.log_mass)
-            rungs.append(rung._replace(mixture=crowd.mixture))
+    def _by_particles(self, first: list[Rung]) -> tuple[list[Rung], np.ndarray]:
+        """All rungs and points from the posterior, by sequential Monte Carlo."""
+        kernel, rungs, self.hidden = self.kernel, list(first), set()
+
+        def path() -> Path:
+            """Tempering, with the mixture fitted to each next distribution in advance."""
+            is_hurried = partial(self._has_spent, _OVERSPENT)
+            for target, log_weights in tempering(kernel.particles, False, is_hurried):
+                log_mass = rungs[-1].log_mass + log_mean(log_weights)
+                log_weights *= next_rise(log_weights, 1.0)  # a hurried step would leave one point
+                kernel.fit(log_weights)
+                self.add_modes = self._adder(target.tilt)
+                self.add_modes(log_mass)
+                yield target, log_weights
+
+        for stage in islice(smc(kernel.particles, path(), kernel.move), 1, None):
+            rung = kernel.rung(stage.target.tilt)
+            if rung.power == 1:
+                before, rung = rung, self._refitted(rung)
+                if rung.log_mass > before.log_mass + _MISSED:
+                    rungs[:] = [x for x in rungs if x.power < _NEARLY_COLD]
+            self.add_modes(rung.log_mass)
+            rungs.append(rung._replace(mixture=kernel.mixture))
         self.in_reach = set(self.search.modes) - self.hidden
-        return [*rungs[:-1], self._by_modes(rungs[-1])]
+        return [*rungs[:-1], self._simplified(rungs[-1])], kernel.points
 
-    def _settled(self, rung: Rung, offer: Callable[[float], None]) -> Rung:
-        """No guide matters more than the posterior's, and walkers are slow to fill a funnel."""
-        crowd = self.crowd
+    def _refitted(self, rung: Rung) -> Rung:
+        """The posterior's rung, after more turns of fitting and moving.
+
+        The run's error depends most on this mixture, and particles take many turns to enter the
+        neck of a funnel. If they do go on finding mass, part of the mixture is fitted to the neck.
+        """
+        kernel = self.kernel
         history: list[list[float]] = []
-        while len(history) < _MOST_SETTLINGS and self.scorer.spent < 0.7 * self.budget:
-            crowd.fit(self._favouring_the_highest() if len(history) > 5 else None)
-            offer(rung.log_mass)
-            crowd.move(1.0, least_sweeps=3 if history else 1)
-            rung = crowd.rung(1.0)
-            if rung.overlap > 0.85 and abs(rung.log_mass - self.search.log_total) < 0.3:
-                break  # it is all in modes that are known
-            history.append([rung.log_mass, np.quantile(crowd.likelihood, 0.99)])
-            noise = [0.04, 0.1 * crowd.likelihood.std()]
-            if len(history) > 5 and np.all(np.subtract(history[-1], history[-6]) <= noise):
+        while len(history) < _MOST_REFITS and not self._has_spent(_LAST_REFIT):
+            kernel.fit(self._towards_the_neck() if len(history) > _LAG else None)
+            self.add_modes(rung.log_mass)
+            kernel.move(Intermediate(tilt=1.0), least_sweeps=3 if history else 1)
+            rung = kernel.rung(1.0)
+            in_modes = abs(rung.log_mass - self.search.log_total) < _SAME_MASS
+            if in_modes and rung.overlap > _GOOD_OVERLAP:
                 break
-        if len(history) <= 6:
+            history.append([rung.log_mass, np.quantile(kernel.log_likelihoods, 0.99)])
+            noise = [_MASS_NOISE, _TOP_NOISE * kernel.log_likelihoods.std()]
+            if len(history) > _LAG and np.all(
+                np.subtract(history[-1], history[-1 - _LAG]) <= noise
+            ):
+                break
+        if len(history) <= _LAG + 1:
             return rung
-        crowd.fit(self._favouring_the_highest())
-        neck = crowd.mixture
-        for _ in range(4):
-            crowd.fit()
-        crowd.mixture = crowd.mixture.joined(neck, 0.3)
-        return crowd.rung(1.0, refine=False)
+        kernel.fit(self._towards_the_neck())
+        neck = kernel.mixture
+        for _ in range(4):  # each fit adds or drops one component at most
+            kernel.fit()
+        kernel.mixture = kernel.mixture.joined(neck, _NECK_SHARE)
+        return kernel.rung(1.0, refine=False)
 
-    def _favouring_the_highest(self) -> np.ndarray:
-        """Log weights that earn the highest few a component, which reaches on into a neck."""
-        higher = np.argsort(np.argsort(-self.crowd.likelihood)) / self.crowd.count
-        return -0.7 * np.log(higher + 0.004)
+    def _towards_the_neck(self) -> np.ndarray:
+        """Log weights that earn the few highest likelihoods a component, which reaches further."""
+        rank = np.argsort(np.argsort(-self.kernel.log_likelihoods)) / self.kernel.count
+        return -_NECK_POWER * np.log(rank + _NECK_RANK)
 
-    def _by_modes(self, fitted: Rung) -> Rung:
-        """The last rung from the modes' own normals, if they fit the walkers as well."""
-        crowd, search, before = self.crowd, self.search, set(self.search.modes)
-        held = [mode.normal.contains(crowd.points, 5) for mode in search.modes]
-        strays = crowd.points[~np.any([np.zeros(crowd.count, bool), *held], 0)]
-        if len(strays) > crowd.count / 200:
-            # The walkers may know modes that the pilots do not.
-            search.follow(self.rng.permutation(np.unique(strays, axis=0))[:BATCH])
+    def _simplified(self, fitted: Rung) -> Rung:
+        """The posterior's rung from the modes' own normals, if they fit the particles as well."""
+        kernel, search, points = self.kernel, self.search, self.kernel.points
+        strays, before = points[~search.members(points).any(0)], set(search.modes)
+        if len(strays) > _STRAYS * kernel.count:  # they may be in modes that no pilot has found
+            search.follow(self.rng.permutation(np.unique(strays, axis=0))[:BATCH], is_known=False)
             self.in_reach |= set(search.modes) - before
-        modes = self._notable()
-        if not modes:
+        if not (modes := search.heavier_than(_NEGLIGIBLE, search.log_total)):
             return fitted
         own = Mixture.of_normals([m.normal for m in modes], np.array([m.log_mass for m in modes]))
-        fits = fitted.mixture.logpdf(crowd.points)
-        # Where the modes leave walkers far out, the fitted components stay.
-        far_out = fits - own.logpdf(crowd.points) > 4
-        if far_out.any():
-            kept = np.unique(fitted.mixture.owners(crowd.points[far_out]))
+        fits = fitted.mixture.logpdf(points)
+        # Where the modes leave particles far out, the fitted components stay.
+        if (far_out := fits - own.logpdf(points) > _FAR_OUT).any():
+            kept = np.unique(fitted.mixture.owners(points[far_out]))
             own = own.joined(fitted.mixture.part(kept), far_out.mean())
         # The fitted one has seen these points, which flatters it by about its size (Akaike).
-        flattery = len(fitted.mixture.means) * (self.scorer.size + 2) ** 2 / (2 * crowd.count)
-        loss = np.mean(fits - own.logpdf(crowd.points))
-        if loss < min(flattery, 1) and far_out.mean() < 0.1:
-            crowd.mixture = own
+        flattery = len(fitted.mixture.means) * (self.target.size + 2) ** 2 / (2 * kernel.count)
+        if np.mean(fits - own.logpdf(points)) < min(flattery, 1) and far_out.mean() < _MOST_FAR_OUT:
+            kernel.mixture = own
         else:
-            self._offer(1.0)(fitted.log_mass)
-        return crowd.rung(1.0, refine=False)
+            self._adder(1.0)(fitted.log_mass)
+        return kernel.rung(1.0, refine=False)
 
-    def _notable(self) -> list[Mode]:
-        least = self.search.log_total + np.log(_NEGLIGIBLE)
-        return [mode for mode in self.search.modes if mode.log_mass > least]
+    def _adder(self, power: float) -> Callable[[float], None]:
+        """A function of the log mass at `power`, which adds the modes that the mixture misses.
 
-    def _offer(self, power: float) -> Callable[[float], None]:
-        """A function that adds to the crowd's mixture the modes that it does not cover.
-
-        A narrow mode can hold much of the posterior and almost none of the hotter rungs, so that
-        walkers pass it by. Once the mixture has it, they jump in as soon as it has the mass.
+        Each is the normal between the prior's and the mode's own. Particles then jump into it.
         """
-        crowd, modes = self.crowd, self._notable()
-        if not modes:
+        kernel, density = self.kernel, self.target.at(power)
+        if not (modes := self.search.heavier_than(_NEGLIGIBLE, self.search.log_total)):
             return lambda log_total: None
-        shapes = [self.normal.towards(mode.normal, power) for mode in modes]
-        log_masses, points, heights = variational.log_masses(
-            self.scorer.at(power), self.rng, shapes
-        )
-        own = [m + s.logpdf(x) for m, s, x in zip(log_masses, shapes, points, strict=True)]
-        heights = np.where(np.isfinite(heights), np.minimum(heights, own), own)
+        normals = [self.normal.towards(mode.normal, power) for mode in modes]
+        log_masses, points, logs = variational.log_masses(density, self.rng, normals)
+        own = [m + n.logpdf(x) for m, n, x in zip(log_masses, normals, points, strict=True)]
+        logs = np.where(np.isfinite(logs), np.minimum(logs, own), own)
 
-        def offer(log_total: float) -> None:
-            walkers = crowd.count * np.exp(np.minimum(log_masses - log_total, 0))
-            self.hidden.update(modes[i] for i in np.flatnonzero(walkers < 4))
-            fits = crowd.mixture.logpdf(points.reshape(-1, self.scorer.size))
-            gaps = np.median(heights - fits.reshape(heights.shape), 1)
-            matters = log_masses > log_total + np.log(_NEGLIGIBLE)
-            if len(added := np.flatnonzero(matters & (gaps > log_total + _UNCOVERED))):
+        def add(log_total: float) -> None:
+            shares = np.exp(np.minimum(log_masses - log_total, 0))
+            few = np.flatnonzero(kernel.count * shares < _FEW_PARTICLES)
+            self.hidden.update(modes[i] for i in few)
+            fits = kernel.mixture.logpdf(points.reshape(-1, self.target.size))
+            gaps = np.median(logs - fits.reshape(logs.shape), 1) - log_total
+            if len(added := np.flatnonzero((shares > _NEGLIGIBLE) & (gaps > _UNCOVERED))):
                 log_added = np.logaddexp.reduce(log_masses[added])
                 share = np.exp(log_added - np.logaddexp(log_added, log_total))
-                new = Mixture.of_normals([shapes[i] for i in added], log_masses[added])
-                crowd.mixture = crowd.mixture.joined(new, share)
+                new = Mixture.of_normals([normals[i] for i in added], log_masses[added])
+                kernel.mixture = kernel.mixture.joined(new, share)
 
-        return offer
+        return add

@@ -140,7 +140,7 @@ def _planned(key: Array, solve: Solve, job: Job, goal: Goal, position: PyTree) -
     if plan is None:
         budget = solve.planning_limit("max_evaluations", goal.max_evaluations)
         size = min(solve.planning_limit("num_steps", goal.num_steps) * solve.num_chains, budget)
-        plan = automatic.plan_for(key, job.sampler, start, job.params, size, budget)
+        plan = automatic.plan_for(key, job.sampler, start, job.params, size, budget, solve.backend)
     if plan.points is not None and not isinstance(start, State):
         start = plan.starts(solve.num_chains, automatic.STARTS_PER_CHAIN)
     few = jax.tree.map(lambda x: x[:, :_STORED_POINTS], plan.points)

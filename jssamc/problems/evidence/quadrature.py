@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jssamc import Caution
-from jssamc.planning.model import Data, Scorer, flat_model
+from jssamc.planning.density import Data, FlatTarget, flat_model
 from jssamc.support import function
+from jssamc.target import Counter
 
 from .._shared import finite_array
 from .answer import Evidence
@@ -43,8 +44,8 @@ def exact(
             f"upper must be above lower in each coordinate, but they are {upper} and {lower}."
         )
     betas = np.append(0, np.geomspace(1e-4, 1, 17))
-    scorer = Scorer(model, Data(params))
-    coarse, fine = (_on_grid(scorer, low, high, _CELLS[len(low)] // n, betas) for n in (2, 1))
+    target = FlatTarget(model, Data(params), Counter())
+    coarse, fine = (_on_grid(target, low, high, _CELLS[len(low)] // n, betas) for n in (2, 1))
     errors = np.abs(fine - coarse)
     settled = bool(errors[-1] < 0.01)
     text = "The grid is too coarse for this posterior. Use fit."
@@ -57,15 +58,15 @@ def exact(
         errors,
         converged=settled,
         warnings=warnings,
-        num_evaluations=scorer.spent,
+        num_evaluations=target.counter.total,
     )
 
 
 def _on_grid(
-    scorer: Scorer, low: np.ndarray, high: np.ndarray, cells: int, betas: np.ndarray
+    target: FlatTarget, low: np.ndarray, high: np.ndarray, cells: int, betas: np.ndarray
 ) -> np.ndarray:
     axes = low[:, None] + (high - low)[:, None] * (np.arange(cells) + 0.5) / cells
-    prior, likelihood = scorer.terms(np.stack(np.meshgrid(*axes), -1).reshape(-1, len(low)))
+    prior, likelihood = target.terms(np.stack(np.meshgrid(*axes), -1).reshape(-1, len(low)))
     if likelihood.max() == -np.inf:
         raise ValueError("the prior or the likelihood is 0 all over the box. Move or narrow it.")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jssamc
 from jssamc import planning
-from jssamc.planning.model import flat_model
+from jssamc.planning.density import flat_model
 from jssamc.support import as_floats, float_type, function
 from jssamc.target import HostFunction, callable_in_jax
 
@@ -76,7 +76,9 @@ def fit(
         limit = _PLAN_SHARE * solve.planning_limit("max_evaluations", budget)
         known = {"params": params, "modes": modes}
         known["max_evaluations"] = None if limit == math.inf else int(limit)
-        ladder = planning.temper(solve.key(0), prior, likelihood, position, **known)
+        ladder = planning.temper(
+            solve.key(0), prior, likelihood, position, **known, backend=solve.backend
+        )
         return replace(ladder, estimates=estimates)
 
     def length_of(ladder: planning.Ladder) -> Length:

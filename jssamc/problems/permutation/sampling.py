@@ -79,6 +79,7 @@ def _plan(solve: Solve, problem: splits.Problem) -> planning.Plan:
         tail=SMALLEST_P**1.1,
         move=move,
         params=problem.side,
+        backend=solve.backend,
         size=128,
         steps=int(np.clip(smaller // 2, 16, 1000)),
         max_evaluations=solve.budget / 3,

@@ -19,17 +19,19 @@ from jax import Array
 import jssamc
 from jssamc.mixtures import subspace
 from jssamc.moves.jumps import Jumps
-from jssamc.planning import importance
-from jssamc.planning.climbing import Stage, ascent
+from jssamc.planning.climbing import LEAST_TAIL, split
 from jssamc.planning.levels import Survival, padded
+from jssamc.planning.particles import Particles
+from jssamc.planning.paths import PATIENCE
 from jssamc.planning.plan import Plan, Recorded
-from jssamc.planning.population import Population
-from jssamc.planning.scouting import Scores, scout
+from jssamc.planning.smc import Stage, resample
 from jssamc.rules.planned import PlannedRule, pooled_log_masses
 from jssamc.support import PyTree, as_floats, float_type, generator, record, static
 from jssamc.target import Counter
 from jssamc.target.batches import Batches
 
+from . import importance, scaled_sigma
+from .scaled_sigma import Scores
 from .score import Setting
 
 # The most of a budget that each part may take.
@@ -112,19 +114,30 @@ def plan_event(
         return values
 
     shape, calls = (batch, size), int(_SCALING_SHARE * most)
-    scaled = scout(rng, scores, threshold, shape, widest, calls, float_type())
+    scaled = scaled_sigma.search(rng, scores, threshold, shape, widest, calls)
     found, allowed = len(scaled.ends) > 0, _SPLITTING_SHARE * budget
     if not found:  # then all rests on the splitting
         allowed += _SCALING_SHARE * budget - counter.total
         allowed = max(allowed, min(_SPLITTING_SHARE * limit, 10 * allowed))
     allowed += counter.total
     starts = rng.standard_normal(shape, float_type())
-    starts = starts[~np.isnan(scores(starts))]
-    stages = _split(jax.random.fold_in(key, 1), batches, starts, threshold, allowed, found, backend)
+    if not len(starts := starts[~np.isnan(scores(starts))]):
+        raise ValueError(
+            f"the score is NaN at all of {batch} random inputs. Check it at one of them."
+        )
+    model = (
+        standard_normal,
+        jssamc.per_chain(np.resize(starts, shape)),
+        score,
+        jssamc.crank_nicolson(),
+    )
+    particles = Particles.at(jax.random.fold_in(key, 1), *model, setting, batch, backend, counter)
+    patience = PATIENCE if found else math.inf
+    stages = split(particles, threshold, LEAST_TAIL, _STEPS, 1, allowed, patience)
     reached, goal = found or bool(np.any(stages[-1].values >= threshold)), threshold
     if not reached:  # a bound must be sure, so it goes only as deep as a run can
-        stages = [x for x in stages if x.log_tail > -math.sqrt(budget) / 15]
-        goal = max(stages[-1].floor, stages[-1].values.min())
+        stages = [x for x in stages if x.log_mass > -math.sqrt(budget) / 15]
+        goal = max(stages[-1].target.floor, stages[-1].values.min())
     points = np.concatenate([x.positions for x in stages])
     values = np.concatenate([x.values for x in stages])
 
@@ -135,7 +148,7 @@ def plan_event(
     calls = int(np.clip(most / 40, 8, 2**24 // (batch * size) + 8))
     rounds = int(np.clip(_FITTING_SHARE * most // calls, importance.FEWEST_ROUNDS, 7))
     fit = importance.fit(
-        rng, scores, goal, (points, values), scaled, gradients, batch, calls, rounds
+        rng, scores, goal, (points, values), scaled, gradients, batch * calls, rounds
     )
 
     sample, inside = fit.sample, points[values >= goal][-batch:]
@@ -144,15 +157,15 @@ def plan_event(
     lost = fit.lost[: (len(scaled.ends) + 1) // 2] | (not trusted)  # of the earliest to arrive
     covered = [np.mean(x) for x in (fit.reaches(inside, goal) & trusted, ~lost) if len(x)]
     is_rough, count = bool(min(covered) < _ROUGH), max(num_chains, _LEAST_STARTS)
-    if not is_rough or (stages[-1].floor < goal and trusted):
+    if not is_rough or (stages[-1].target.floor < goal and trusted):
         levels, weights = np.unique(sample.scores), sample.flattened(goal)
         curve = Survival(levels, sample.log_tails(levels))
-        starts = sample.points[rng.choice(len(weights), count, p=weights / weights.sum())]
+        starts = sample.points[resample(rng, np.log(weights + 1e-300), count)]
     else:
         curve, starts = Survival.of(stages), np.resize(rng.permutation(points), (count, size))
     edges, log_weights, desired = _regions(curve, goal, threshold, min(covered) > _COVERED, budget)
     # Among many failure modes, some are likely to have been found by neither search.
-    complete = min(covered) > _COVERED and fit.ways <= max(4, batch // 8)
+    complete = min(covered) > _COVERED and fit.failure_modes <= max(4, batch // 8)
     share = _JUMP_SHARES[0 if complete else 1 if max(covered) > _USELESS else 2]
     moves = [jssamc.crank_nicolson(_steps(stages, edges)), Jumps(subspace.padded(fit.mixture))]
     rule = PlannedRule(as_floats(desired / desired.sum()), None, as_floats(log_weights))
@@ -166,7 +179,7 @@ def plan_event(
         sampler=jssamc.custom(standard_normal, partition, move, rule, kappa=_KAPPA),
         params=setting,
         recorded=Recorded(num_draws=_DRAWS),
-        directions=fit.mixture.shapes.directions,
+        directions=fit.mixture.shapes.directions,  # type: ignore[union-attr]
         reached=reached,
         log_p=sample.log_tails(np.array([goal]))[0] if reached and trusted else math.nan,
         log_p_error=max(effective, 1) ** -0.5,
@@ -179,36 +192,6 @@ def plan_event(
         steps = max(_TRIAL_SHARE * budget // num_chains, 20)
         plan = _after_trial(jax.random.fold_in(key, 2), plan, num_chains, steps, counter, backend)
     return replace(plan, num_evaluations=counter.total)
-
-
-def _split(
-    key: Array,
-    batches: Batches,
-    starts: np.ndarray,
-    threshold: float,
-    budget: float,
-    may_give_up: bool,
-    backend: str,
-) -> list[Stage]:
-    """Subset simulation from `starts`, until the plan has cost `budget` in all."""
-    if not len(starts):
-        raise ValueError(
-            f"the score is NaN at all of {batches.width} random inputs. Check it at one of them."
-        )
-    population = Population(
-        key,
-        standard_normal,
-        jssamc.per_chain(np.resize(starts, (batches.width, starts.shape[1]))),
-        statistic=batches.fn,
-        move=jssamc.crank_nicolson(),
-        params=batches.params,
-        size=batches.width,
-    )
-    patience = 12 if may_give_up else math.inf
-    budget -= batches.counter.total
-    stages = ascent(population, threshold, 1e-100, _STEPS, 1, budget, patience)
-    batches.counter.add(population.num_evaluations)
-    return stages
 
 
 def _regions(
@@ -232,19 +215,19 @@ def _steps(stages: list[Stage], edges: np.ndarray) -> np.ndarray:
     """For each region, the Crank-Nicolson step that the splitting tuned at about that level."""
     angles = np.array([math.log(math.pi / 2), *(float(x.tuning[0]) for x in stages[1:])])
     angles = np.convolve(np.pad(angles, 1, "edge"), np.ones(3) / 3, "valid")
-    floors = np.array([x.floor for x in stages], float)
+    floors = np.array([x.target.floor for x in stages], float)
     return np.sin(np.exp(angles[np.searchsorted(floors, np.append(edges, np.inf), "right") - 1]))
 
 
-def _hidden(scores: Scores, ends: np.ndarray, lost: np.ndarray, split: np.ndarray) -> float:
+def _hidden(scores: Scores, ends: np.ndarray, lost: np.ndarray, usual: np.ndarray) -> float:
     """The share of `ends` that the jumps have `lost`, and that steps along the score miss too.
 
     Just outside such a failure mode the score is far lower than just outside the one that the
-    splitting found, whose points are `split`.
+    splitting found, whose points are `usual`.
     """
-    if lost.sum() < 2 or not len(split):
+    if lost.sum() < 2 or not len(usual):
         return float(lost.mean() * (lost.sum() >= 2))
-    own, usual = (scores(_INWARD * x) for x in (ends[: len(lost)], split))
+    own, usual = (scores(_INWARD * x) for x in (ends[: len(lost)], usual))
     with np.errstate(invalid="ignore"):
         return float(np.mean(lost & (own < 2 * usual.min() - usual.max())))
 

@@ -1,18 +1,21 @@
-"""Weights for a partition with many regions, which the chains learn together.
+"""Multicanonical iteration (Berg and Neuhaus 1992): weights for a partition with many regions.
 
 A chain that learns alone must cross every region many times before its weights are of use. Here
-short stages under fixed weights are pooled, and while new regions are being found, each chain
-starts the next stage from the least visited place that it has been.
+the chains run short stages under the same fixed weights, which are then set to their pooled
+estimate of the log masses. Regions not yet seen get an extrapolated guess that errs low, which
+draws the chains in. While new regions are being found, each chain starts the next stage from the
+least visited place that it has been.
 """
 
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.ndimage import correlate1d, distance_transform_edt
 
 from jssamc.chains import per_chain, run_chains
 from jssamc.core.sampler import Sampler
@@ -20,17 +23,22 @@ from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.tilted import Tilted
 from jssamc.partitions import Partition
-from jssamc.planning.census import Census, Neighbours, balanced, led_into
-from jssamc.planning.contours import contour, filled
+from jssamc.planning.broad_histogram import Census, Neighbours, balanced, led_into
 from jssamc.rules.planned import FixedRule
 from jssamc.samplers import custom
-from jssamc.support import PyTree, as_floats, whole_number
+from jssamc.support import PyTree, as_floats, generator, whole_number
+from jssamc.target import Counter
 
 _FIRST_STAGE, _LEAST_LAST_STAGE, _ROUND = 64, 512, 64  # in strides
 _DRAWS = 64
 _KEPT = 0.6  # of a region's earlier counts, which may date from the way in
 _SETTLED, _LEAST_SHARE = 0.3, 0.3  # the change in a log mass; visits, over their mean
 _DEEPEST = 10  # how far below its guess a region may be sunk, to draw a walker in
+_EXPLORING = 1.01  # a stage explores if it multiplies the known regions by this
+_SHORTER, _LEAST_GROWTH = 0.7, 1.02  # the next is then shorter, but the shortest allowed grows
+_LEAST_WIDTH = 2.0  # of the trend's kernel, in regions
+_RIDGE = 0, 1e-3, 1e-2  # on the trend's level, slope and curvature, for where few regions are known
+_FALL = 1.0  # how far a guess falls for each cell that it is from the known part of a table
 
 
 class Flattening:
@@ -76,10 +84,14 @@ class Flattening:
         self._sunk, self._guess = np.zeros(regions), np.zeros(regions)
         self.log_masses = np.full(regions, -np.inf)
         self.starts, self.last_stage = start, _FIRST_STAGE * self._stride
-        self.num_steps = self.num_evaluations = 0
+        self.num_steps, self._counter = 0, Counter()
         self.options: dict[str, Any] = {"params": params, "num_draws": _DRAWS, "backend": backend}
         if neighbours is not None:
             self.options |= {"observe": neighbours.count, "observe_every": stride}
+
+    @property
+    def num_evaluations(self) -> int:
+        return self._counter.total
 
     @property
     def sampler(self) -> Sampler:
@@ -88,7 +100,7 @@ class Flattening:
         theta, kappa = self._guess - self._guess.max(), min(self._stride, 20)
         if isinstance(move, Tilted):
             known = np.isfinite(self.log_masses)
-            shape = contour(self.log_masses if known.any() else theta)
+            shape = _trend(self.log_masses if known.any() else theta)
             move = move.aimed(shape.slope, shape.spread)
             kappa = int(np.clip(1024 // move.uniforms, 1, 8))  # a block's noise stays in the cache
         rule = FixedRule(as_floats(theta), _ROUND * self._stride)
@@ -117,13 +129,13 @@ class Flattening:
             )
             before, self.last_stage = self.log_masses, result.num_steps
             self.num_steps += self.last_stage
-            self.num_evaluations += result.num_evaluations
             shares = self.learn(result)
+            self._counter.add(result.num_evaluations)
             old, known = np.isfinite(before), np.isfinite(self.log_masses)
-            if known.sum() > 1.01 * old.sum():
+            if known.sum() > _EXPLORING * old.sum():
                 self.starts = self._least_visited(choice_key, result)
-                least *= 1.02
-                steps = max(0.7 * steps, least)
+                least *= _LEAST_GROWTH
+                steps = max(_SHORTER * steps, least)
                 continue
             is_settled = np.ptp(self.log_masses[old] - before[old]) < 2 * _SETTLED
             is_whole = np.array_equal(old, known) and not self._unreached().any()
@@ -144,7 +156,7 @@ class Flattening:
         log_masses = balanced(self._counts, census.offsets, rough)
         self.log_masses = log_masses - np.logaddexp.reduce(log_masses)
         self._sunk = np.where(known, 0, np.minimum(self._sunk + self._unreached(), _DEEPEST))
-        self._guess = filled(self.log_masses, self._shape) - self._sunk
+        self._guess = _filled(self.log_masses, self._shape) - self._sunk
         ends = result.state.chains.walkers.position
         self.starts = per_chain(jax.tree.map(lambda x: np.moveaxis(np.asarray(x)[0], -1, 0), ends))
         return visits / due
@@ -155,9 +167,55 @@ class Flattening:
 
     def _least_visited(self, key: Array, result: Result) -> PyTree:
         """One of each chain's own draws, so that no two chains share a past."""
-        draws = result.draws
-        rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), np.uint32)))
+        draws, rng = result.draws, generator(key)
         scores = -2 * np.log(self._counts[np.asarray(draws.region), -1] + 1)
-        scores = np.where(draws._stored, scores + rng.gumbel(size=scores.shape), -np.inf)
+        scores = np.where(draws.stored, scores + rng.gumbel(size=scores.shape), -np.inf)
         chosen = np.arange(len(scores)), scores.argmax(1)
         return per_chain(jax.tree.map(lambda x: np.asarray(x)[chosen], draws.position))
+
+
+class _Trend(NamedTuple):
+    """The smooth shape of log masses that are jagged and known only in part, for each region.
+
+    Beyond those known, the log_mass goes on down the last slope, but not far: were that slope too
+    steep, walkers would fall to the end, and leave a gap behind them.
+    """
+
+    log_mass: np.ndarray
+    slope: np.ndarray
+    spread: np.ndarray  # of the slopes that suit a region: the root of the curvature, or more
+
+
+def _trend(log_masses: np.ndarray) -> _Trend:
+    """A local quadratic fit, over about as many regions as hold the bulk of the mass."""
+    known, index = np.isfinite(log_masses), np.arange(len(log_masses))
+    values = np.where(known, log_masses - log_masses[known].max(), 0)
+    probs = known * np.exp(values) / np.exp(values[known]).sum()
+    width = max(np.sqrt(probs @ (index - probs @ index) ** 2), _LEAST_WIDTH)
+    x = np.arange(-np.ceil(4 * width), np.ceil(4 * width) + 1) / width
+
+    def moment(of: np.ndarray, power: int) -> np.ndarray:
+        return correlate1d(of, np.exp(-(x**2) / 2) * x**power, mode="constant")[known]
+
+    sums = np.stack([moment(known.astype(float), power) for power in range(5)], -1)
+    normal = sums[:, np.add.outer(range(3), range(3))] + np.diag(_RIDGE)
+    targets = np.stack([moment(values, power) for power in range(3)], -1)
+    log_mass, slope, bend = np.linalg.solve(normal, targets[..., None])[..., 0].T
+    spread = np.sqrt(2 * np.abs(bend) + 1 / 16)
+    log_mass, slope, spread = (
+        np.interp(index, index[known], y) for y in (log_mass, slope / width, spread / width)
+    )
+    edge = np.clip(index, *index[known][[0, -1]])
+    beyond = values[edge] + np.minimum(slope * np.clip(index - edge, -2 * width, 2 * width), 0)
+    return _Trend(
+        np.where(index == edge, log_mass, beyond) + log_masses[known].max(), slope, spread
+    )
+
+
+def _filled(log_masses: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """With a guess for each region not known. It errs low, which draws walkers in."""
+    known = np.isfinite(log_masses)
+    if len(shape) == 1:
+        return np.where(known, log_masses, _trend(log_masses).log_mass - _FALL)
+    distance, nearest = distance_transform_edt(~known.reshape(shape), return_indices=True)
+    return (log_masses.reshape(shape)[tuple(nearest)] - _FALL * distance).ravel()

@@ -1,4 +1,8 @@
-"""A prior and a likelihood as functions of one flat vector, scored in batches and counted."""
+"""A prior and a likelihood, or one log density, as functions of a flat vector of real numbers.
+
+The search for modes and `temper` work on such vectors, in NumPy. `Model` is the functions and
+`Data` their arrays, for compiled code; `FlatTarget` evaluates them from the host, and counts.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,40 +13,46 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
-from jax.scipy.special import erf, erfc
-from scipy.special import ndtri
 
-from jssamc.backends.programs import program
 from jssamc.core.target import user_args
 from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.mixtures.variational import Density
-from jssamc.planning.descent import BATCH, descend
+from jssamc.planning import descent
 from jssamc.support import PyTree, float_type
+from jssamc.target import Counter
+from jssamc.target.batches import Batches
 
 MAX_PARAMETERS = 500
 IMPOSSIBLE = -1e20  # a log likelihood below this is a stand-in for -inf
-_BATCH, _BUFFER = 64, 2048
+PRIOR = -1.0  # as a power, the prior alone: unlike 0, it keeps the places where the likelihood is 0
+_WIDTH, _MOST_BATCHES, _MOST_NUMBERS = 64, 32, 2**17  # a batch's rows; and in one compiled call
+_QUARTILE = 0.7  # of the standard normal, roughly
+_TOP_TOLERANCE = 0.01  # in the log density: the top of a mode need not be exact
 
 
 class Box(NamedTuple):
-    """The `walled` coordinates are sampled as normal quantiles, which have no walls to meet."""
+    """The bounds of a uniform prior. `walled` coordinates are sampled as normal quantiles."""
 
     walled: Any
     lower: Any
     upper: Any
 
-    def inside(self, vector: Any) -> Array:
+    def inside(self, vector: Any) -> Any:
+        """From quantiles to the box, in NumPy or in JAX."""
+        on_host = isinstance(vector, np.ndarray) and isinstance(self.lower, np.ndarray)
+        xp, special = (np, scipy.special) if on_host else (jnp, jax.scipy.special)
         width, scaled = self.upper - self.lower, vector / 2**0.5
         # Measured from the nearest of the two walls and the middle, to keep the most digits.
-        gap = width * erfc(jnp.abs(scaled)) / 2
-        outer = jnp.where(vector < 0, self.lower + gap, self.upper - gap)
-        inner = (self.lower + self.upper) / 2 + width * erf(scaled) / 2
-        return jnp.where(self.walled, jnp.where(jnp.abs(vector) < 0.7, inner, outer), vector)
+        gap = width * special.erfc(abs(scaled)) / 2
+        outer = xp.where(vector < 0, self.lower + gap, self.upper - gap)
+        inner = (self.lower + self.upper) / 2 + width * special.erf(scaled) / 2
+        return xp.where(self.walled, xp.where(abs(vector) < _QUARTILE, inner, outer), vector)
 
     def quantiles(self, vector: np.ndarray) -> np.ndarray:
-        share = (vector - self.lower) / (self.upper - self.lower)
-        return np.where(self.walled, ndtri(np.clip(share, 1e-12, 1 - 1e-12)), vector)
+        share = np.clip((vector - self.lower) / (self.upper - self.lower), 1e-12, 1 - 1e-12)
+        return np.where(self.walled, scipy.special.ndtri(share), vector)
 
 
 class Data(NamedTuple):
@@ -90,16 +100,24 @@ class Model:
             return prior, likelihood()
         return prior, lax.cond(prior_only, lambda: jnp.zeros(()), likelihood)
 
-    def __call__(self, vector: Array, params: tuple[Data, Any]) -> Array:
-        """The log density at a power of the likelihood; at `PRIOR`, that of the prior alone."""
-        data, power = params
-        return tempered(*self.terms(vector, data, power == PRIOR), power)
 
+@dataclass(frozen=True)
+class Term:
+    """One `part` of a model as a function of the vector, with (data, power) as its params."""
 
-PRIOR = -1.0  # as a power: unlike 0, it keeps the places where the likelihood is 0
+    model: Model
+    part: str  # "prior", "likelihood", "both", "energy" or the log density's "gradient"
+
+    def __call__(self, vector: Array, params: tuple[Data, Any]) -> Any:
+        if self.part == "gradient":
+            return -jax.grad(Term(self.model, "energy"))(vector, params)
+        prior, likelihood = both = self.model.terms(vector, params[0], params[1] == PRIOR)
+        energy = -tempered(prior, likelihood, params[1])
+        return {"prior": prior, "likelihood": likelihood, "both": both, "energy": energy}[self.part]
 
 
 def tempered(prior: Any, likelihood: Any, power: Any) -> Any:
+    """The log of prior * likelihood^power, from their logs."""
     xp = np if isinstance(prior, np.ndarray) else jnp
     possible = likelihood != -np.inf
     raised = xp.where(possible, power * xp.where(possible, likelihood, 0), -np.inf)
@@ -148,19 +166,11 @@ def _real_leaves(name: str, value: PyTree) -> tuple[list[np.ndarray], Any]:
         ) from None
 
 
-@dataclass(frozen=True)
-class _Depth:
-    model: Model
+class FlatTarget:
+    """A model with its data, at rows of points. `counter` counts the likelihood's evaluations."""
 
-    def __call__(self, vector: Array, params: tuple[Data, Any]) -> Array:
-        return -self.model(vector, params)
-
-
-class Scorer:
-    """A model with its data. It counts the evaluations of the likelihood in `spent`."""
-
-    def __init__(self, model: Model, data: Data) -> None:
-        self.model, self.data, self.spent = model, data, 0
+    def __init__(self, model: Model, data: Data, counter: Counter) -> None:
+        self.model, self.data, self.counter = model, data, counter
         self.size = sum(map(math.prod, model.shapes))
         if not 1 <= self.size <= MAX_PARAMETERS:
             raise ValueError(
@@ -168,73 +178,48 @@ class Scorer:
             )
         vector = np.zeros(self.size, float_type())
         jax.eval_shape(model.terms, vector, data)  # so that a fault is not taken for no gradient
-        self.smooth = has_gradient(model, vector, (data, 1.0))
+        self.has_gradient = has_gradient(Term(model, "energy"), vector, (data, 1.0))
 
     def position(self, vectors: np.ndarray) -> PyTree:
-        return jax.tree.map(np.asarray, self.model.position(vectors, self.data))
+        return self.model.position(vectors, self.data)
 
-    def terms(self, points: np.ndarray, prior_only: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, points: np.ndarray, power: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and log likelihood of each row, in float64, with NaN read as -inf."""
-        terms = self._by_row(points, PRIOR if prior_only else 1.0, False)
-        for row in np.flatnonzero(terms[:, 1] == np.inf)[:1]:
+        terms = np.array(self._batches("both", power)(_rounded(points)), float)
+        for row in np.flatnonzero(terms[1] == np.inf)[:1]:
             name = "log_likelihood" if self.model.log_prior else "logdensity_fn"
             raise ValueError(f"{name} is +inf at {self.position(points[row])}. Bound it.")
         terms[np.isnan(terms)] = -np.inf
-        return terms[:, 0], terms[:, 1]
+        return terms[0], terms[1]
 
-    def heights(self, points: np.ndarray, power: float = 1.0) -> np.ndarray:
-        return tempered(*self.terms(points, power == PRIOR), power)
+    def logpdf(self, points: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """The unnormalised log density, at a `power` of the likelihood."""
+        return tempered(*self.terms(points, power), power)
 
     def at(self, power: float) -> Density:
-        gradients = partial(self.gradients, power=power) if self.smooth else None
-        return Density(partial(self.heights, power=power), gradients)
+        def gradients(points: np.ndarray) -> np.ndarray:
+            return self._batches("gradient", power, GRADIENT_COST)(_rounded(points)).astype(float)
 
-    def gradients(self, points: np.ndarray, power: float) -> np.ndarray:
-        return self._by_row(points, power, True)
+        return Density(partial(self.logpdf, power=power), gradients if self.has_gradient else None)
 
-    def climbed(
+    def maximise(
         self, rng: np.random.Generator, starts: np.ndarray, power: float, scale: Any, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The local maximum that each of `starts` leads to, and its height."""
-        found = descend(
-            jax.random.key(rng.integers(2**31)),
-            _Depth(self.model),
-            np.resize(starts, (-(-len(starts) // BATCH) * BATCH, self.size)),  # one program for all
-            params=(self.data, float(power)),
-            scale=scale,
-            tolerance=0.01,
-            max_steps=steps,
-        )
-        self.spent += (power != PRIOR) * found.num_evaluations
-        return found.positions[: len(starts)].astype(float), -found.values[: len(starts)]
+        """The local maximum that each of `starts` leads to, and the log density there."""
+        settings = scale, _TOP_TOLERANCE, steps
+        if self.has_gradient:
+            energy = self._batches("energy", power)
+            found = descent.lbfgs(energy, _rounded(starts), descent.BATCH, *settings)
+        else:
+            found = descent.evolve(rng, lambda _, x: -self.logpdf(x, power), starts, *settings)
+        return found[0].astype(float), -found[1].astype(float)
 
-    def _by_row(self, points: np.ndarray, power: float, slopes: bool) -> np.ndarray:
-        parts = []
-        for begin in range(0, len(points), _BUFFER):
-            part = points[begin : begin + _BUFFER]
-            batches = -(-len(part) // _BATCH)
-            buffer = np.empty((_BUFFER, self.size), float_type())
-            with np.errstate(over="ignore"):
-                buffer[: len(part)], buffer[len(part) :] = part, part[0]
-            found = _by_row(self.model, slopes, buffer, batches, self.data, float(power))
-            parts.append(np.asarray(found)[: len(part)])
-            self.spent += (power != PRIOR) * batches * _BATCH * (GRADIENT_COST if slopes else 1)
-        return np.concatenate(parts, dtype=float)
+    def _batches(self, part: str, power: float, cost: int = 1) -> Batches:
+        fn, params = Term(self.model, part), (self.data, float(power))
+        per_call = min(_MOST_NUMBERS // (_WIDTH * self.size), _MOST_BATCHES)
+        return Batches(fn, params, self.counter, _WIDTH, cost * (power != PRIOR), per_call)
 
 
-@program("model", "slopes")
-def _by_row(
-    model: Model, slopes: bool, buffer: Array, batches: Array, data: Data, power: Array
-) -> Array:
-    """Only the first `batches` are scored, so that one program serves any number of rows."""
-
-    def row(vector: Array) -> Array:
-        if slopes:
-            return jax.grad(model)(vector, (data, power))
-        return jnp.stack(model.terms(vector, data, power == PRIOR))
-
-    def fill(i: Array, table: Array) -> Array:
-        rows = jax.vmap(row)(lax.dynamic_slice_in_dim(buffer, i * _BATCH, _BATCH))
-        return lax.dynamic_update_slice_in_dim(table, rows, i * _BATCH, 0)
-
-    return lax.fori_loop(0, batches, fill, jnp.zeros(buffer.shape if slopes else (len(buffer), 2)))
+def _rounded(points: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return points.astype(float_type())

@@ -1,7 +1,8 @@
-"""Region masses from counts of all the moves that were open, not just the ones proposed.
+"""The broad histogram method: region masses from counts of all the moves that were open.
 
 Between two regions, mass_i * (mean moves from i to j) = mass_j * (mean moves from j to i), whatever
-the weights and however the positions were sampled (de Oliveira et al. 1996).
+the weights and however the positions were sampled (de Oliveira et al. 1996). The masses are
+the weighted least-squares solution of all those equations.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jssamc.estimates.pooling import left_out_error
 from jssamc.estimates.result import Result
 
 _ANCHOR = 1e-9  # a trace of weight for the visits, which decides what the moves leave open
+_ROUNDING = 1e-14  # and at least this share of a region's equations, lest float64 lose it
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,7 @@ class Census(NamedTuple):
 
 
 def led_into(counts: np.ndarray, offsets: tuple[int, ...]) -> np.ndarray:
+    """Marks each region that a counted move leads into."""
     origins, columns = np.nonzero(counts[:, :-1])
     return np.isin(np.arange(len(counts)), origins + np.asarray(offsets, int)[columns])
 
@@ -130,5 +133,5 @@ def balanced(counts: np.ndarray, offsets: tuple[int, ...], rough: np.ndarray) ->
     signs = np.repeat([-1.0, 1.0], len(low))
     steps = coo_array((signs, (rows, np.append(low, high))), (len(low), len(counts))).tocsr()
     normal = steps.T @ diags_array(weights) @ steps
-    anchors = _ANCHOR * (1 + counts[:, -1]) + 1e-14 * normal.diagonal()
+    anchors = _ANCHOR * (1 + counts[:, -1]) + _ROUNDING * normal.diagonal()
     return rough + spsolve((normal + diags_array(anchors)).tocsc(), steps.T @ (weights * gaps))

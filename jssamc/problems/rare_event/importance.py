@@ -1,7 +1,9 @@
-"""A density to jump from, fitted to the flat histogram between the bulk and an event.
+"""Adaptive importance sampling (Cappe et al. 2008) of the flat histogram from bulk to event.
 
-The pilots' points are few and related, so they only give a first fit. It is improved on fresh
-draws from itself, by importance sampling (Cappe et al. 2008), which also weighs the levels.
+The proposal is a Gaussian mixture along the few directions in which the event differs from the
+standard normal. The points of the splitting and of the scaled-sigma chains are few and related, so
+they only give a first fit. Each round draws from the mixture and fits it anew to the weighted
+draws, which also estimate the score's tail. The run then jumps from the last mixture.
 """
 
 from typing import NamedTuple
@@ -12,14 +14,20 @@ from scipy.special import logsumexp
 
 from jssamc.mixtures import directions, subspace
 from jssamc.mixtures.density import Mixture
-from jssamc.planning.scouting import Scores, Scouts
+
+from .scaled_sigma import ScaledChains, Scores
 
 FEWEST_ROUNDS, EVENT_SHARE = 3, 0.3
 # What a draw is worth, in draws from the event: a fit that is done, and one that is not worth more.
 _GOOD, _HOPELESS = 0.025, 0.001
 _LONGEST_STAY = 5.5  # the log of the jumps that it takes to leave a point
-_REDUNDANCY = 5.0  # a pilot's points that are worth one
+_REDUNDANCY = 5.0  # a search's points that are worth one
 _WHOLE_SPACE = 4  # in so few dimensions, every direction is fitted
+# How much of a unit vector must lie outside the basis to extend it: a gradient, the way to a
+# lost failure mode, and a regression's slope when taken after the moments' directions or before.
+_NEW_GRADIENT, _NEW_MODE, _NEW_SLOPE, _FIRST_SLOPE = 0.5, 0.7, 0.05, 0.1
+_SAME_WAY = 0.35  # the cosine above which two chains go to the same failure mode
+_LINEAR = 0.02  # the share of a score's variance that a plane may leave unexplained
 
 
 class Sample(NamedTuple):
@@ -52,8 +60,10 @@ class Sample(NamedTuple):
 class ImportanceFit(NamedTuple):
     mixture: Mixture
     sample: Sample  # its last draws
-    ways: int  # the separate groups among the pilots' points in the event
-    lost: np.ndarray  # for each scout, whether a fit to those draws alone fails to reach it
+    failure_modes: int  # the separate groups among the searches' points in the event
+    lost: (
+        np.ndarray
+    )  # for each scaled-sigma chain, whether a fit to those draws alone fails to reach it
 
     def reaches(self, points: np.ndarray, threshold: float) -> np.ndarray:
         """For points in the event, whether a jump from there would soon be accepted."""
@@ -65,60 +75,65 @@ def fit(
     rng: np.random.Generator,
     scores: Scores,
     threshold: float,
-    climbed: tuple[np.ndarray, np.ndarray],
-    scouts: Scouts,
+    split: tuple[np.ndarray, np.ndarray],
+    chains: ScaledChains,
     gradients: np.ndarray,
-    batch: int,
-    batches: int,
+    count: int,
     most_rounds: int,
 ) -> ImportanceFit:
-    """`scores` is called `batches` times a round, on `batch` points.
+    """Each round scores `count` draws.
 
-    `climbed` is the points of a climb, with their scores. `gradients` may be empty.
+    `split` is the points of the splitting, with their scores. `gradients` may be empty.
     """
-    (points, values), size = climbed, climbed[0].shape[1]
+    (points, values), size = split, split[0].shape[1]
     known = np.eye(size, size if size <= _WHOLE_SPACE else 0, dtype=points.dtype)
-    known = directions.extended(known, gradients, 0.5)
-    ends = np.r_[points[values >= threshold], scouts.ends]
-    # Scouts are independent. The points of a climb share ancestors, whose noise looks like a shape.
-    seen = scouts.paths if len(scouts.ends) else points
-    halves = scouts.owners if len(scouts.ends) else np.arange(len(points))
-    scored = np.r_[points, scouts.tried], np.r_[values, scouts.scores]
+    known = directions.extended(known, gradients, _NEW_GRADIENT)
+    ends = np.r_[points[values >= threshold], chains.ends]
+    # The chains are independent. The splitting's points share ancestors, which looks like a shape.
+    seen = chains.paths if len(chains.ends) else points
+    halves = chains.owners if len(chains.ends) else np.arange(len(points))
+    scored = np.r_[points, chains.tried], np.r_[values, chains.scores]
     spread = seen, np.ones(len(seen)), halves % 2 == 0, _REDUNDANCY
-    basis, ways = _directions(rng, known, spread, ends, scored)
+    basis, groups = _directions(rng, known, spread, ends, scored)
     weights = np.r_[np.full(len(points), 1 / len(points)), np.full(len(seen), 2 / len(seen))]
-    mixture = subspace.fit(rng, np.r_[points, seen], weights, basis, 4 + 2 * ways, _REDUNDANCY)
+    mixture = subspace.fit(rng, np.r_[points, seen], weights, basis, 4 + 2 * groups, _REDUNDANCY)
 
     rounds: list[Sample] = []
-    recalled = np.zeros(len(scouts.ends), bool)
+    recalled = np.zeros(len(chains.ends), bool)
     for number in range(1, most_rounds + 1):
-        rounds = [*rounds[-1:], _drawn(rng, scores, mixture, batch, batches)]
+        rounds = [*rounds[-1:], _drawn(rng, scores, mixture, count)]
         sample = _pooled(rounds, threshold)
         weights, first = sample.flattened(threshold), np.arange(len(sample.scores)) % 2 == 0
-        basis, ways = _directions(rng, known, (sample.points, weights, first, 1), ends, sample[:2])
-        worth = weights.sum() ** 2 / np.sum(weights**2)
-        # Scouts stay in the fit, so that a way which a round's draws miss does not die out.
-        shares = np.where(recalled, 0.5 / max(len(recalled), 1), 2 / (worth + 2 * len(recalled)))
-        shares = (shares / np.bincount(scouts.owners, minlength=len(shares)))[scouts.owners]
-        both = np.r_[sample.points, scouts.paths], np.r_[weights / weights.sum(), shares]
+        basis, groups = _directions(
+            rng, known, (sample.points, weights, first, 1), ends, sample[:2]
+        )
+        effective = weights.sum() ** 2 / np.sum(weights**2)
+        # The chains stay in the fit, so that a failure mode which a round's draws miss is kept.
+        shares = np.where(
+            recalled, 0.5 / max(len(recalled), 1), 2 / (effective + 2 * len(recalled))
+        )
+        shares = (shares / np.bincount(chains.owners, minlength=len(shares)))[chains.owners]
+        both = np.r_[sample.points, chains.paths], np.r_[weights / weights.sum(), shares]
         if recalled.any():
-            towards = (scouts.owners == np.flatnonzero(recalled)[:, None]) @ scouts.paths
-            basis = directions.extended(basis, _grouped(towards), 0.7)
+            towards = (chains.owners == np.flatnonzero(recalled)[:, None]) @ chains.paths
+            basis = directions.extended(basis, _grouped(towards), _NEW_MODE)
         if size > _WHOLE_SPACE:
             basis = directions.pruned(basis, *both)
-        components = max(4 + 2 * ways, min(int(worth / 25 / (4 + basis.shape[1])), 12 + 4 * ways))
-        basis = _fewer(rng, basis, *both, np.r_[first, scouts.owners % 2 == 0], components)
+        components = max(
+            4 + 2 * groups, min(int(effective / 25 / (4 + basis.shape[1])), 12 + 4 * groups)
+        )
+        basis = _fewer(rng, basis, *both, np.r_[first, chains.owners % 2 == 0], components)
         unaided = subspace.fit(rng, sample.points, weights, basis, components)
         mixture = subspace.fit(rng, *both, basis, components)
-        lost = ~ImportanceFit(unaided, sample, ways, recalled).reaches(scouts.ends, threshold)
+        lost = ~ImportanceFit(unaided, sample, groups, recalled).reaches(chains.ends, threshold)
         news = lost.sum() < len(lost) / 2 and (lost & ~recalled).any()
         recalled |= lost & news
-        gain = rounds[-1].effective_size(threshold) / (batch * batches)
+        gain = rounds[-1].effective_size(threshold) / count
         done = gain < _HOPELESS * (number - 2) or (gain > _GOOD and not news)
         if done and number >= FEWEST_ROUNDS:
             break
-    ways = min(ways, directions.separate(rng, ends @ basis).max() + 1)
-    return ImportanceFit(mixture, sample, ways, lost)
+    groups = min(groups, directions.separate(rng, ends @ basis).max() + 1)
+    return ImportanceFit(mixture, sample, groups, lost)
 
 
 def _fewer(
@@ -129,7 +144,7 @@ def _fewer(
     first: np.ndarray,
     components: int,
 ) -> np.ndarray:
-    """Directions that are wide alike may be one shell, or many ways. Held-out points tell."""
+    """Directions that are wide alike may be a shell, or many failure modes: cross-validate."""
     fewer = directions.outstanding(basis, points, weights)
     if fewer.shape[1] > basis.shape[1] - 3 or first.all() or not first.any():
         return basis
@@ -144,7 +159,7 @@ def _fewer(
 def _grouped(rows: np.ndarray) -> np.ndarray:
     """The mean of each group of rows that point the same way."""
     units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    labels = connected_components(units @ units.T > 0.35, directed=False)[1]
+    labels = connected_components(units @ units.T > _SAME_WAY, directed=False)[1]
     return np.array([units[labels == label].mean(0) for label in range(labels.max() + 1)])
 
 
@@ -168,19 +183,17 @@ def _directions(
     slopes, misfit = directions.by_regression(*scored, centres)
     weights = spread[1]
     plentiful = weights.sum() ** 2 / np.sum(weights**2) > 4 * len(known) * spread[3]
-    if misfit > 0.02 and plentiful:
-        return directions.extended(rough, slopes, 0.05), len(centres)
-    basis = directions.extended(known, slopes, 0.1)
+    if misfit > _LINEAR and plentiful:
+        return directions.extended(rough, slopes, _NEW_SLOPE), len(centres)
+    basis = directions.extended(known, slopes, _FIRST_SLOPE)
     if basis.shape == known.shape:
         return rough, len(centres)
     return directions.by_moments(rng, basis, *spread), len(centres)
 
 
-def _drawn(
-    rng: np.random.Generator, scores: Scores, mixture: Mixture, batch: int, batches: int
-) -> Sample:
-    points = mixture.draws(rng, batch * batches)
-    values = np.concatenate([scores(part) for part in np.split(points, batches)]).astype(float)
+def _drawn(rng: np.random.Generator, scores: Scores, mixture: Mixture, count: int) -> Sample:
+    points = mixture.draws(rng, count)
+    values = scores(points).astype(float)
     return Sample(points, np.where(np.isnan(values), -np.inf, values), log_ratios(mixture, points))
 
 
