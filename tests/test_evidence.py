@@ -226,7 +226,7 @@ def test_reports(two_modes):
         (lambda: fit(settings(), tolerance=-1), "tolerance"),
         (lambda: fit(settings(), max_evaluations=100), "at least 12,000"),
         (lambda: fit(settings(), modes={"x": np.zeros(2)}), "stacked on a first axis"),
-        (lambda: evidence.fit(KEY, jnp.sum, jnp.sin, np.ones(2)), "log_likelihood must return a"),
+        (lambda: evidence.fit(KEY, jnp.sum, jnp.sin, np.ones(2)), "log_likelihood must be a"),
         (lambda: evidence.fit(KEY, 0.0, jnp.sum, 1.0), "log_prior must be a function"),
         (lambda: evidence.fit(KEY, jnp.sum, jnp.sum, np.ones(501)), "1 to 500 numbers"),
         (lambda: evidence.fit(KEY, jnp.sum, jnp.sum, "x"), "real numbers"),

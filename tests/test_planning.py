@@ -1,4 +1,4 @@
-"""Samplers that are given no partition, and the populations that plan for them."""
+"""Samplers that are given no partition, and the particles that plan for them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +90,14 @@ def cool(**options):
     return jssamc.planning.cool(KEY, normal, jnp.zeros(2), move=WALK, **options)
 
 
+def test_tempering_estimates_the_mass_at_each_power():
+    plan = cool(log_likelihood=lambda x: 30 * normal(x))
+    exact = -np.log1p(30 * plan.levels)  # in two dimensions
+    # Each stage keeps 40% of 512 particles in effect, so it adds a variance of about 1.5 / 512.
+    errors = np.sqrt(np.arange(len(exact)) * 1.5 / 512)
+    assert plan.levels[-1] == 1 and np.all(np.abs(plan.log_weights - exact) <= 6 * errors)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -100,7 +108,7 @@ def cool(**options):
         (lambda: cool(log_likelihood=lambda x: jnp.where(x[0] > 9, 0, -jnp.inf)), "is -inf at all"),
     ],
 )
-def test_a_population_refuses_bad_input(call, message):
+def test_a_planner_refuses_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 

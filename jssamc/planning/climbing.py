@@ -97,12 +97,10 @@ def climb(
     passes = _BURN_IN_SHARE * max_evaluations / (steps * particles.step_cost)
     equilibrate(particles, Intermediate(), steps, int(min(passes, MOST_BURN_IN_PASSES)))
     stages = split(particles, threshold, tail, steps, budget=max_evaluations)
-    floors, log_masses = zip(*((x.target.floor, x.log_mass) for x in stages), strict=True)
-    edges = Survival(np.array(floors[1:]), np.array(log_masses[1:]))
-    if floors[-1] < threshold < math.inf and log_masses[-1] > math.log(tail):
-        # The run may yet reach it.
-        guess = log_masses[-1] - math.log(particles.size)
-        edges = Survival(np.array([*floors[1:], threshold]), np.array([*log_masses[1:], guess]))
+    tails = [(stage.target.floor, stage.log_mass) for stage in stages]
+    if tails[-1][0] < threshold < math.inf and tails[-1][1] > math.log(tail):
+        tails.append((threshold, tails[-1][1] - math.log(size)))  # the run may yet reach it
+    edges = Survival(*(np.array([pair[i] for pair in tails[1:]]) for i in (0, 1)))
     points = stacked([x.positions for x in stages])
     return Plan(edges.levels, edges.log_masses(), points, particles.counter.total, params=params)
 

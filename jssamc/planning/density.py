@@ -20,6 +20,7 @@ from jssamc.core.target import user_args
 from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.mixtures.variational import Density
 from jssamc.planning import descent
+from jssamc.positions import scalar
 from jssamc.support import PyTree, float_type
 from jssamc.target import Counter
 from jssamc.target.batches import Batches
@@ -85,15 +86,15 @@ class Model:
         """The log prior and the log likelihood, which is -inf wherever the prior is."""
         arguments = (self.position(vector, data), *user_args(data.params))
         if self.log_prior is None:
-            return jnp.zeros(()), _scalar("logdensity_fn", self.log_likelihood(*arguments))
-        prior = _scalar("log_prior", self.log_prior(*arguments))
+            return jnp.zeros(()), scalar("logdensity_fn", self.log_likelihood(*arguments))
+        prior = scalar("log_prior", self.log_prior(*arguments))
         # A proper prior is infinite only at single points, as Beta(1/2, 1/2) is at 0 and 1.
         prior = jnp.where(prior == jnp.inf, -jnp.inf, prior)
         if data.box is not None:
             prior -= jnp.sum(jnp.where(data.box.walled, vector**2, 0)) / 2
 
         def likelihood() -> Array:
-            value = _scalar("log_likelihood", self.log_likelihood(*arguments))
+            value = scalar("log_likelihood", self.log_likelihood(*arguments))
             return jnp.where((prior > -jnp.inf) & (value > IMPOSSIBLE), value, -jnp.inf)
 
         if prior_only is None:
@@ -122,15 +123,6 @@ def tempered(prior: Any, likelihood: Any, power: Any) -> Any:
     possible = likelihood != -np.inf
     raised = xp.where(possible, power * xp.where(possible, likelihood, 0), -np.inf)
     return prior + xp.where(power == PRIOR, 0, raised)
-
-
-def _scalar(name: str, value: Any) -> Array:
-    if not jax.tree_util.all_leaves([value]) or jnp.shape(value):
-        shapes = jax.tree.map(jnp.shape, value)
-        raise ValueError(
-            f"{name} must return a scalar, but returned shape {shapes}. Sum its terms."
-        )
-    return jnp.asarray(value).astype(float)
 
 
 def flat_model(log_prior: Any, log_likelihood: Any, position: PyTree) -> tuple[Model, np.ndarray]:

@@ -64,7 +64,7 @@ def descend(
         >>> found.positions.round().tolist()
         [[4.0, 4.0], [-4.0, -4.0]]
     """
-    starts, args = jax.tree.map(np.asarray, starts), user_args(params)
+    starts = jax.tree.map(np.asarray, starts)
     count, *others = {len(x) if x.ndim else 0 for x in jax.tree.leaves(starts)} or {0}
     if others or not count:
         raise ValueError(
@@ -76,16 +76,16 @@ def descend(
         raise ValueError(
             f"scale must be one number or {x.shape[1]}, but has the shape {scale.shape}."
         )
-    smooth = has_gradient(function("fn", fn), take(starts, 0), *args)
+    smooth = has_gradient(function("fn", fn), take(starts, 0), *user_args(params))
     steps = usual_steps(x.shape[1], smooth) if max_steps is None else max_steps
     settings = scale, tolerance, whole_number("max_steps", steps)
-    values = Batches(_Value(fn), args, Counter(), min(count, BATCH))
+    values = Batches(fn, params, Counter(), min(count, BATCH))
     if smooth:
         positions, *rest = lbfgs(values, starts, values.width, *settings)
     else:
 
         def at(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-            return replace(values, fn=_Moved(values.fn))((take(starts, rows), x))
+            return replace(values, fn=_Moved(fn))((take(starts, rows), x))
 
         x, *rest = evolve(generator(key), at, x, *settings)
         positions = jax.device_get(jax.vmap(with_reals)(*jax.device_put((starts, x))))
@@ -98,21 +98,13 @@ def usual_steps(size: int, smooth: bool) -> int:
 
 
 @dataclass(frozen=True)
-class _Value:
-    fn: Callable[..., Any]
-
-    def __call__(self, position: PyTree, args: tuple[Any, ...]) -> Array:
-        return self.fn(position, *args)
-
-
-@dataclass(frozen=True)
 class _Moved:
     """`fn` at a start whose real leaves are read from a vector, with NaN read as +inf."""
 
     fn: Callable[..., Any]
 
     def __call__(self, row: tuple[PyTree, Array], params: PyTree) -> Array:
-        value = jnp.asarray(self.fn(with_reals(*row), params)).astype(float)
+        value = jnp.asarray(self.fn(with_reals(*row), *user_args(params))).astype(float)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
