@@ -157,15 +157,16 @@ def test_slopes_under_jit_vmap_and_grad_away_from_the_plan(name, field, planned,
         again = jssamc.run_plan(KEY, plan, num_steps=20_000, params=params)
         return getattr(again, field), again.converged
 
-    varied = {"evidence": "prior_sd", "rare_event": "strength"}[name]
-    scales = np.array([0.75, 1.25], np.float32)
-    params = {k: x * (scales if k == varied else np.ones_like(scales)) for k, x in planned.items()}
+    scales = 1 + 0.25 * np.vstack([np.eye(len(planned)), -np.eye(len(planned))]).astype(np.float32)
+    params = {k: x * scale for (k, x), scale in zip(planned.items(), scales.T, strict=True)}
     (values, converged), slopes = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True)))(params)
     right, right_slopes = jax.vmap(jax.value_and_grad(exact))(params)
     assert converged.all()
     np.testing.assert_allclose(values, right, atol=0.15)
-    for part in {"evidence": ["prior_sd"], "rare_event": DESIGN}[name]:
-        np.testing.assert_allclose(slopes[part], right_slopes[part], rtol=0.1, atol=0.02)
+    for part in planned:
+        np.testing.assert_allclose(slopes[part], right_slopes[part], rtol=0.1, atol=0.002)
+    with pytest.raises(ValueError, match="the plan was made for params like"):
+        value(1.0)
 
 
 @pytest.mark.parametrize("name", ["evidence", "rare_event"])

@@ -18,6 +18,9 @@ from jssamc.core.sampler import Sampler
 from jssamc.core.target import Target, user_args
 from jssamc.support import PyTree, flatten, is_traced, usual_settings
 
+_MOST_ERRORS = 5  # standard errors from 0, beyond which a control variate's mean is not 0
+_RIDGE = 1e-4  # since control variates may repeat one another
+
 
 def with_slope(
     value: Array, surrogate: Callable[[Any], Array], inputs: PyTree, check: Any = None
@@ -68,6 +71,22 @@ def log_tilt(sampler: Sampler, positions: PyTree, params: PyTree) -> Array:
     """Zeros, whose derivative is the score of each draw."""
     logdensity = over_draws(sampler.logdensity_fn, positions, params).astype(float)
     return logdensity - lax.stop_gradient(logdensity)
+
+
+def zero_variance_weights(points: Array, slopes: Array, weights: Array) -> Array:
+    """`weights`, corrected by the control variates of Mira, Solgi and Imparato (2013).
+
+    By parts, the log density's `slopes` g have mean 0, and so has each x g + 1. A regression on
+    them removes most of the noise from the mean of a smooth function. A step in the density adds
+    a term, so one whose mean is not 0 is left out.
+    """
+    controls = jnp.nan_to_num(jnp.hstack([slopes, (points - weights @ points) * slopes + 1]))
+    mean = weights @ controls
+    spread = jnp.sqrt(weights @ (controls - mean) ** 2)
+    holds = jnp.abs(mean) < _MOST_ERRORS * spread * jnp.linalg.norm(weights)
+    centred, mean = (jnp.where(holds, x / spread, 0) for x in (controls - mean, mean))
+    correlations = centred.T @ (weights[:, None] * centred) + _RIDGE * jnp.eye(len(mean))
+    return weights * (1 - centred @ jnp.linalg.solve(correlations, mean))
 
 
 def refuse_moving_regions(

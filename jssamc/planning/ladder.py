@@ -12,14 +12,16 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jssamc.backends.programs import program
 from jssamc.core.sampler import AUTO
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import Estimate, jackknife
 from jssamc.estimates.result import Result
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.proposal import as_proposal
+from jssamc.mixtures.shifting import shifted
 from jssamc.moves.base import metropolis
 from jssamc.moves.jumps import UNIFORMS
 from jssamc.moves.jumps import propose as jump
@@ -27,11 +29,11 @@ from jssamc.moves.noise import Noise
 from jssamc.partitions import by_index
 from jssamc.planning.density import Data, FlatTarget, Model, tempered
 from jssamc.planning.modes import Modes
-from jssamc.planning.plan import Plan, Recorded
+from jssamc.planning.plan import Plan, Recorded, like
 from jssamc.rules.adaptive import KAPPA
 from jssamc.rules.planned import CappedGainRule
 from jssamc.samplers import assemble
-from jssamc.support import PyTree, as_floats, float_type, look_up, record, static
+from jssamc.support import PyTree, as_floats, float_type, look_up, record, select, static, underived
 
 DENSE_SIZE = 48  # beyond it the rungs share one basis, in which each is nearly diagonal
 _MOST_RANK = 8
@@ -143,8 +145,14 @@ class Ladder(Plan):
         return self.levels
 
     def with_params(self, params: PyTree) -> Self:
-        data = self.params.data._replace(params=params)
-        return replace(self, params=self.params._replace(data=data))
+        """The rungs' mixtures and weights, and the starts, follow the target to the new params."""
+        old = self.params
+        new = old._replace(data=old.data._replace(params=like(old.data.params, params)))
+        means, log_masses, points = _follow(
+            _LogDensity(self.model), *underived((old, new, self.points)), len(self.powers)
+        )
+        guide = replace(new.guide, means=means)
+        return replace(self, params=new._replace(guide=guide, log_masses=log_masses), points=points)
 
     def without_functions(self) -> Self:
         return replace(super().without_functions(), model=None)  # type: ignore[arg-type]
@@ -165,6 +173,30 @@ class Ladder(Plan):
         positions = jax.tree.map(np.asarray, self.positions(result.draws.position))
         last = result.draws.within(len(self.powers) - 1)
         return last.relabelled(positions, self.params.data.params)
+
+
+@program("logdensity", "count", one_pass=True)
+def _follow(
+    logdensity: _LogDensity, old: Tables, new: Tables, starts: TemperedPoint, count: int
+) -> tuple[Array, Array, TemperedPoint]:
+    """The means of the rungs' mixtures, their log masses, and the starts, for the `new` data."""
+
+    def of_rung(rung: Array) -> tuple[Array, Array]:
+        before, after = (lambda x, t=t: logdensity(TemperedPoint(x, rung), t) for t in (old, new))
+        return shifted(old.guide, (rung,), before, after)
+
+    shifts, changes = lax.map(of_rung, jnp.arange(count))
+
+    def moved(start: TemperedPoint) -> TemperedPoint:
+        owner = old.guide.terms(start.point, (count - 1,)).shares.max(1).argmax()
+        place = start._replace(point=start.point + shifts[-1, owner])
+        return select(jnp.isfinite(logdensity(place, new)), place, start)
+
+    means, log_masses = (
+        old.guide.means.at[:count].add(shifts),
+        old.log_masses.at[:count].add(changes),
+    )
+    return means, log_masses, jax.vmap(jax.vmap(moved))(starts)
 
 
 def _rounding(target: FlatTarget, points: np.ndarray) -> tuple[float, np.ndarray]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jssamc.chains import PerChain, per_walker
 from jssamc.core.sampler import Sampler
-from jssamc.support import HoldsFunctions, PyTree, record, static, whole_number
+from jssamc.positions import describe
+from jssamc.support import HoldsFunctions, PyTree, record, same_structure, static, whole_number
 
 _GOLDEN_RATIO = 0.618034  # its multiples fill an interval evenly, however many are taken
 
@@ -81,10 +82,22 @@ class Plan(HoldsFunctions):
 
     def with_params(self, params: PyTree) -> Self:
         """For the same functions at the user's other `params`."""
-        return replace(self, params=params)
+        return replace(self, params=like(self.params, params))
 
     def without_functions(self) -> Self:
         return replace(self, sampler=None, recorded=Recorded(), estimates=None)
+
+
+def like(planned: PyTree, params: PyTree) -> PyTree:
+    """`params`, if they have the structure and the shapes of those that were `planned` for."""
+    shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(x)] for x in (planned, params)]
+    if not same_structure(planned, params) or shapes[0] != shapes[1]:
+        was = "no params" if planned is None else f"params like {describe(planned)}"
+        raise ValueError(
+            f"the plan was made for {was}, but these are {describe(params)}. Give the call that "
+            "makes the plan the same kind."
+        )
+    return params
 
 
 def _stack_of_one(leaf: Any) -> np.ndarray:

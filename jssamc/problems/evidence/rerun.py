@@ -1,11 +1,14 @@
 """The evidence of a run of its ladder in pure JAX, with its gradient: what `run_plan` gives."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import jssamc
-from jssamc.estimates.gradients import with_slope
+from jssamc.derivatives import has_gradient
+from jssamc.estimates.gradients import with_slope, zero_variance_weights
 from jssamc.planning import Ladder
 from jssamc.support import underived
 
@@ -37,12 +40,15 @@ def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:
     ladder, draws = inputs
 
     def change(rung: int, num_terms: int) -> Array:
-        def logdensity(point: Array) -> Array:
-            terms = ladder.model.terms(ladder.params.vector(point), ladder.params.data)
+        def logdensity(point: Array, tables: Any) -> Array:
+            terms = ladder.model.terms(tables.vector(point), tables.data)
             return jnp.sum(jnp.stack(terms[:num_terms]))
 
         points, weights = draws.within(rung).relabelled(draws.position.point).flattened()
-        values = jax.vmap(logdensity)(points)
+        if has_gradient(logdensity, points[0], frozen := underived(ladder.params)):
+            slopes = jax.vmap(jax.grad(logdensity), (0, None))(points, frozen)
+            weights = zero_variance_weights(points, slopes, weights)
+        values = jax.vmap(logdensity, (0, None))(points, ladder.params)
         return jnp.log(weights @ jnp.exp(values - underived(values)))
 
     return change(len(ladder.powers) - 1, 2) - change(0, 1)

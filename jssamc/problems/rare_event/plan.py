@@ -23,8 +23,9 @@ from jssamc.planning.climbing import LEAST_TAIL, split
 from jssamc.planning.levels import Survival, padded
 from jssamc.planning.particles import Particles
 from jssamc.planning.paths import PATIENCE
-from jssamc.planning.plan import Plan, Recorded
+from jssamc.planning.plan import Plan, Recorded, like
 from jssamc.planning.smc import Stage, resample
+from jssamc.rules.adaptive import AdaptiveRule
 from jssamc.rules.planned import PlannedRule, pooled_log_masses
 from jssamc.support import PyTree, as_floats, float_type, generator, record, static
 from jssamc.target import Counter
@@ -73,7 +74,13 @@ class EventPlan(Plan):
     batch_size: int = static(default=1)
 
     def with_params(self, params: PyTree) -> Self:
-        return replace(self, params=self.params._replace(params=params))
+        """The event has moved, so the chains learn their weights, and rely less on the jumps."""
+        sampler: Any = self.sampler
+        jumping = jnp.minimum(sampler.move.weights[1], _JUMP_SHARES[1])
+        move = replace(sampler.move, weights=jnp.stack([1 - jumping, jumping]))
+        sampler = replace(sampler, move=move, rule=AdaptiveRule(**vars(sampler.rule)))
+        setting = self.params._replace(params=like(self.params.params, params))
+        return replace(self, sampler=sampler, params=setting)
 
 
 def standard_normal(x: Array, *_: PyTree) -> Array:
