@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--only", metavar="PATTERN", help="a regular expression; . runs every job")
     parser.add_argument("--list", action="store_true", help="name the jobs, and run none")
     parser.add_argument("--seeds", type=int, default=1, metavar="N")
-    parser.add_argument("--limit", type=float, default=120, help="CPU seconds for one run")
+    parser.add_argument("--limit", type=float, default=300, help="CPU seconds for one run")
     parser.add_argument("--save", type=Path, metavar="FILE", help="write the rows as CSV")
     parser.add_argument("--against", type=Path, metavar="FILE", help="compare with saved rows")
     options = parser.parse_args()

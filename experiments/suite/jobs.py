@@ -342,7 +342,7 @@ EXTRA = (
     "adaptive/(modes5|radius|narrow|wide|scales)",
     "deceptive/(uncentred|schools16|series3)",
     "posterior/(blr|arK|radon|diamonds)",
-    "evidence/(alias-6|alias-14|labellings|shells-10|spike|gaussian|regression-500|scattered|tiny)",
+    "evidence/(planet|alias-6|alias-14|labellings|shells-10|spike|gaussian|regression-500|scattered|tiny)",
     "closed-form/(?!diffuse|narrow-mode-10)",
     "challenge/RP(8|22|31|38|54|55|60)$",
     "challenge-10000/(?!RP25|RP54)",

@@ -54,8 +54,8 @@ class MixtureKernel:
     def place(self, points: np.ndarray, mixture: Mixture, power: float) -> None:
         """At a `power` of 0, or at `PRIOR`, where the likelihood is not evaluated."""
         particles, self.mixture, self._has_moved = self.particles, mixture, False
-        scored: Any = (x.astype(float_type()) for x in (points, *self.target.terms(points, power)))
-        particles.walkers = Walker(*scored, np.zeros(len(points), np.int32), None)
+        scored: Any = [x.astype(float_type()) for x in (points, *self.target.terms(points, power))]
+        particles.walkers = Walker._make([*scored, np.zeros(len(points), np.int32), None])
         particles.params, particles.target = (self.target.data, power), Intermediate()
         particles.is_counted = power != PRIOR
 
