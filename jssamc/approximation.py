@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.backends.programs import program
-from jssamc.chains import begin, engine_for, extend
+from jssamc.chains import begin, engine_for, extend, for_start
 from jssamc.core.rounds import chain_keys
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, State
 from jssamc.core.sums import Sum
@@ -19,11 +19,24 @@ from jssamc.moves.base import Move
 from jssamc.partitions import Whole
 from jssamc.rules.robbins_monro import RobbinsMonro
 from jssamc.samplers import assemble
-from jssamc.support import PyTree, as_floats, function, is_key, is_traced, record
+from jssamc.support import (
+    PyTree,
+    as_floats,
+    function,
+    is_key,
+    is_traced,
+    record,
+    refusing_derivatives,
+)
 
 if TYPE_CHECKING:
     import optax
 
+_NO_DERIVATIVE = (
+    "stochastic_approximation has no derivative: through the chain it would be 0. Wrap theta and "
+    "params in jax.lax.stop_gradient."
+)
+_APART = 1.5  # how much further apart the chains may be than each strays from its own average
 _SIGNS = {
     "single_chain": SIGNS["single_chain"],
     "diverged": Check(
@@ -122,9 +135,13 @@ def stochastic_approximation(
             f"optimizer must be an optax optimiser, but is {type(optimizer).__name__}. Try "
             "optax.sgd(jssamc.paper_gain(t0))."
         )
-    theta, params = jax.tree.map(lambda x: _underived(x) if is_traced(x) else x, (theta, params))
+    theta, params = jax.tree.map(
+        lambda x: refusing_derivatives(TypeError, _NO_DERIVATIVE, x) if is_traced(x) else x,
+        (theta, params),
+    )
     rule = RobbinsMonro(_checked_theta(theta), function("update_fn", update_fn), optimizer)
     sampler = assemble("stochastic_approximation", logdensity_fn, Whole(), move, rule, kappa)
+    sampler = for_start(sampler, position, params)
     state = begin(sampler, position, num_chains, num_steps, params, None, 1, 1, 0)
     state = _with_own_noise(state, key)
     backend = engine_for("auto", sampler, state, params).backend
@@ -143,22 +160,8 @@ def _with_own_noise(state: State, key: Array) -> State:
         return leaf
 
     optimizer = jax.tree.map_with_path(own, weights.optimizer)
-    return replace(
-        state, chains=state.chains._replace(weights=weights._replace(optimizer=optimizer))
-    )
-
-
-@jax.custom_jvp
-def _underived(value: Array) -> Array:
-    return value
-
-
-@_underived.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "stochastic_approximation has no derivative: through the chain it would be 0. Wrap theta "
-        "and params in jax.lax.stop_gradient."
-    )
+    chains = state.chains._replace(weights=weights._replace(optimizer=optimizer))
+    return replace(state, chains=chains)
 
 
 def _checked_theta(theta: PyTree) -> PyTree:
@@ -183,7 +186,7 @@ def _summarise(state: State) -> Approximation:
             tree, [jnp.moveaxis(total.value, -1, 0) / (blocks + clock.block) for total in totals]
         )
 
-    chain_theta, field = averaged(weights.late_totals), averaged(weights.field_totals)
+    chain_theta, updates = averaged(weights.late_totals), averaged(weights.update_totals)
     last = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), weights.theta)
     outcomes = ledger.outcomes.value
     measures = {
@@ -193,7 +196,7 @@ def _summarise(state: State) -> Approximation:
         "single_chain": count == 1,
         "warmup_unfinished": clock.round < 2,
         "stuck_chains": jnp.sum(outcomes[ACCEPTED] == 0),
-        **_settling(*map(_columns, (chain_theta, last, field))),
+        **_settling(*map(_columns, (chain_theta, last, updates))),
     }
     measures = {name: jnp.asarray(value, float) for name, value in measures.items()}
     return Approximation(
@@ -211,8 +214,8 @@ def _columns(tree: PyTree) -> Array:
     return jnp.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)], 1)
 
 
-def _settling(theta: Array, last: Array, field: Array) -> dict[str, Any]:
-    """Each argument is (chains, components)."""
+def _settling(theta: Array, last: Array, updates: Array) -> dict[str, Any]:
+    """Each argument is (chains, components): the mean and last theta, and the mean update."""
     count, finite = len(theta), jnp.isfinite(last).all(1)
     if count == 1:
         return {"diverged": jnp.sum(~finite), "unsettled": 0, "apart": 0}
@@ -224,9 +227,9 @@ def _settling(theta: Array, last: Array, field: Array) -> dict[str, Any]:
     rounding = 16 * jnp.finfo(theta.dtype).eps * jnp.abs(theta).max(0)
     # Around one root, the chains' averages differ by about as much as each strays from its own.
     strays = jnp.sqrt(jnp.mean((last - theta) ** 2, 0))
-    noise = field.std(0, ddof=1) / count**0.5
+    noise = updates.std(0, ddof=1) / count**0.5
     return {
         "diverged": jnp.sum(~finite),
-        "unsettled": worst(jnp.abs(field.mean(0)), quantile * noise),
-        "apart": worst(theta.std(0, ddof=1), 1.5 * quantile * strays + rounding),
+        "unsettled": worst(jnp.abs(updates.mean(0)), quantile * noise),
+        "apart": worst(theta.std(0, ddof=1), _APART * quantile * strays + rounding),
     }

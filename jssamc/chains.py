@@ -12,8 +12,8 @@ from jax import Array
 from jssamc.backends import choice
 from jssamc.backends.programs import is_nested, program
 from jssamc.backends.reference import REFERENCE, Backend
-from jssamc.core import backend_check, limits, start
-from jssamc.core.layout import Layout, layout_for, suited_walkers
+from jssamc.core import backend_check, start
+from jssamc.core.layout import Layout, check_size, layout_for, suited_walkers
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Recording, State, num_chains_in
@@ -26,6 +26,7 @@ from jssamc.moves.tuning import defaults
 from jssamc.positions import describe, real_size
 from jssamc.support import (
     PyTree,
+    checked_key,
     function,
     is_traced,
     num_bytes,
@@ -177,7 +178,7 @@ def step(
     if not isinstance(state, State):
         raise TypeError(f"state must come from init, but is {type(state).__name__}.")
     sampler = sampler.with_form(state.form)
-    chosen = _suited(backend, None, sampler, state, params)
+    chosen = _backend(backend, None, sampler, state, params)
     state = extend(chosen, key, sampler, state, params, state.clock.block_steps)
     return state, _info(sampler, state)
 
@@ -193,7 +194,7 @@ def estimate(
         (5,)
     """
     sampler = sampler.with_form(state.form)
-    return result_of(_suited(backend, None, sampler, state, params), sampler, state, params)
+    return result_of(_backend(backend, None, sampler, state, params), sampler, state, params)
 
 
 @program(one_pass=True)
@@ -208,7 +209,7 @@ def engine_for(
     name: str, sampler: Sampler, state: State, params: PyTree, platform: str | None = None
 ) -> Engine:
     """Under an outer `jit` there are no values to check yet. The verdict checks after the run."""
-    backend = _suited(name, platform, sampler, state, params)
+    backend = _backend(name, platform, sampler, state, params)
     if backend.rewrites:
         gap = backend_check.disagreement(backend, *underived((sampler, state, params)), 1.0)
         if not is_traced(gap) and float(gap) > 1:
@@ -216,7 +217,7 @@ def engine_for(
     return Engine(backend)
 
 
-def _suited(
+def _backend(
     name: str, platform: str | None, sampler: Sampler, state: State, params: PyTree
 ) -> Backend:
     platform = platform or choice.default_platform()
@@ -226,13 +227,11 @@ def _suited(
 def extend(
     backend: Backend, key: Array, sampler: Sampler, state: State, params: PyTree, num_steps: Any
 ) -> State:
-    if jnp.result_type(key) != jnp.uint32 and not jnp.issubdtype(
-        jnp.result_type(key), jax.dtypes.prng_key
-    ):
-        raise TypeError(f"key must be a JAX random key, but is {key!r}. Use jax.random.key(seed).")
+    """`state` after `num_steps` more steps, rounded up to whole blocks."""
     blocks = math.ceil(int(num_steps) / state.clock.block_steps)
     length = map(np.int32, divmod(blocks, state.clock.round_blocks))
-    inputs = chain_keys(key, num_chains_in(state)), *underived((sampler, state, params)), *length
+    keys = chain_keys(checked_key(key), num_chains_in(state))
+    inputs = keys, *underived((sampler, state, params)), *length
     backend = backend.nested() if is_nested(inputs) else backend
     return advance(backend, *inputs, options=backend.options)
 
@@ -258,20 +257,10 @@ def begin(
     sampler, position, params = underived((sampler, position, params))
     count, example = count_and_example(position, num_chains)
     earlier = position.recording if isinstance(position, State) else None
-    default_draws = (
-        earlier.num_draws
-        if earlier
-        else int(np.clip(_DRAW_BYTES // max(num_bytes(example), 1), 20, DEFAULT_DRAWS))
-    )
-    recording = Recording(
-        default_draws if num_draws is None else whole_number("num_draws", num_draws),
-        whole_number("trace", trace, 0) or (earlier.trace if earlier else 0),
-        None if observe is None else function("observe", observe),
-        whole_number("observe_every", observe_every),
-    )
+    recording = _recording(earlier, example, observe, observe_every, num_draws, trace)
     if earlier is not None:
         plan = start.timetable(sampler, num_steps, Layout.of(position), recording)
-        state = start.taken_over(sampler, position, params, plan, _continued(earlier, recording))
+        state = start.taken_over(sampler, position, params, plan, recording)
     else:
         axes = position.axes if isinstance(position, PerChain) else 0
         position = position.positions if axes else as_arrays(position)
@@ -283,7 +272,7 @@ def begin(
             layout = layout_for(sampler, walkers, example, recording)
         plan = start.timetable(sampler, num_steps, layout, recording)
         arguments = (sampler, position, params, plan, count, layout, recording, axes)
-        limits.check_size(sampler, start.fresh.eval_shape(*arguments))
+        check_size(sampler, start.fresh.eval_shape(*arguments))
         state = start.fresh(*arguments)
     _check_start(sampler, state, params)
     return state
@@ -333,13 +322,11 @@ def as_arrays(position: PyTree) -> PyTree:
 
 
 def count_and_example(position: PyTree, num_chains: int | None) -> tuple[int, PyTree]:
+    """The number of chains, and the shapes of one position, for any kind of start."""
     asked = None if num_chains is None else whole_number("num_chains", num_chains)
     if isinstance(position, State):
-        count, leaves, axes = (
-            num_chains_in(position),
-            position.chains.walkers.position,
-            slice(1, -1),
-        )
+        leaves, axes = position.chains.walkers.position, slice(1, -1)
+        count = num_chains_in(position)
     elif isinstance(position, PerChain):
         leaves, axes = position.positions, slice(position.axes, None)
         count = len(jax.tree.leaves(leaves)[0])
@@ -352,14 +339,25 @@ def count_and_example(position: PyTree, num_chains: int | None) -> tuple[int, Py
     return count, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes], x.dtype), leaves)
 
 
-def _continued(earlier: Recording, asked: Recording) -> Recording:
-    for name in ("num_draws", "trace"):
+def _recording(
+    earlier: Recording | None, position: PyTree, observe: Any, every: Any, draws: Any, trace: Any
+) -> Recording:
+    """What was asked for. A run that goes on keeps its stores, and by default its `observe`."""
+    fitting = int(np.clip(_DRAW_BYTES // max(num_bytes(position), 1), 20, DEFAULT_DRAWS))
+    default = earlier or Recording(fitting, 0, None, 1)
+    asked = Recording(
+        default.num_draws if draws is None else whole_number("num_draws", draws),
+        whole_number("trace", trace, 0) or default.trace,
+        None if observe is None else function("observe", observe),
+        whole_number("observe_every", every),
+    )
+    for name in ("num_draws", "trace") if earlier else ():
         if getattr(asked, name) != getattr(earlier, name):
             raise ValueError(
                 f"{name} is {getattr(asked, name)}, but the run that goes on has "
                 f"{getattr(earlier, name)}, and its stores have a fixed size. Leave it out."
             )
-    return earlier if asked.observe is None else asked
+    return earlier if earlier and observe is None else asked
 
 
 def _check_start(sampler: Sampler, state: State, params: PyTree) -> None:

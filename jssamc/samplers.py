@@ -110,25 +110,12 @@ def ssamc(
     Example:
         >>> sampler = jssamc.ssamc(logdensity_fn, partition, walk, t0=50, kappa=20)
     """
-    sampler = msamc(
-        logdensity_fn,
-        partition,
-        move,
-        t0=t0,
-        kappa=kappa,
-        desired=desired,
-        gain=gain,
-        initial_log_weights=initial_log_weights,
-    )
+    rule = _paper_rule(partition, t0, gain, desired, initial_log_weights)
     if bandwidth is not None and not isinstance(bandwidth, Bandwidth):
         raise TypeError(f"bandwidth must come from power_bandwidth(a, b), but is {bandwidth!r}.")
-    smoothing = Smoothing(
-        _smoother(smoother, partition),
-        bandwidth or paper_bandwidth(),
-        _ranges(lambda_range, partition),
-    )
-    assert isinstance(sampler.rule, PaperRule)
-    return replace(sampler, name="ssamc", rule=replace(sampler.rule, smoothing=smoothing))
+    smoother, ranges = _smoother(smoother, partition), _ranges(lambda_range, partition)
+    rule = replace(rule, smoothing=Smoothing(smoother, bandwidth or paper_bandwidth(), ranges))
+    return assemble("ssamc", logdensity_fn, partition, move, rule, kappa)
 
 
 def msamc(
@@ -147,8 +134,7 @@ def msamc(
     Example:
         >>> sampler = jssamc.msamc(logdensity_fn, partition, walk, t0=50, kappa=20)
     """
-    guess = _guess(initial_log_weights, partition)
-    rule = PaperRule(_gain(t0, gain), _desired(desired, partition), None, guess)
+    rule = _paper_rule(partition, t0, gain, desired, initial_log_weights)
     return assemble("msamc", logdensity_fn, partition, move, rule, kappa)
 
 
@@ -167,17 +153,8 @@ def samc(
     Example:
         >>> sampler = jssamc.samc(logdensity_fn, partition, walk, t0=1000)
     """
-    sampler = msamc(
-        logdensity_fn,
-        partition,
-        move,
-        t0=t0,
-        kappa=1,
-        desired=desired,
-        gain=gain,
-        initial_log_weights=initial_log_weights,
-    )
-    return replace(sampler, name="samc")
+    rule = _paper_rule(partition, t0, gain, desired, initial_log_weights)
+    return assemble("samc", logdensity_fn, partition, move, rule, 1)
 
 
 def mcmc(logdensity_fn: LogDensity, partition: Partition, move: Move) -> Sampler:
@@ -230,6 +207,7 @@ def assemble(
     kappa: int,
     walkers: int | str = 1,
 ) -> Sampler:
+    """The sampler of these parts, once they are checked."""
     kappa, move = whole_number("kappa", kappa), checked_move(move)
     if not (isinstance(walkers, str) and walkers == AUTO):
         walkers = whole_number("walkers", walkers)
@@ -296,12 +274,12 @@ def _guess(log_probs: Numbers | None, partition: Partition) -> Any:
     return look_up(guess, nearest(guess != -np.inf)) - guess.max()
 
 
-def _gain(t0: ArrayLike | None, gain: Callable[[Any], Any] | None) -> Callable[[Any], Any]:
-    if gain is None and t0 is not None:
-        return paper_gain(t0)
-    if gain is None or t0 is not None:
+def _paper_rule(partition: Partition, t0: Any, gain: Any, desired: Any, guess: Any) -> PaperRule:
+    if (t0 is None) == (gain is None):
         raise TypeError("give one of t0, for the paper's gain (6), and gain, an optax schedule.")
-    return gain if isinstance(gain, PaperGain) else Schedule(function("gain", gain))
+    if not isinstance(gain, PaperGain):
+        gain = paper_gain(t0) if gain is None else Schedule(function("gain", gain))
+    return PaperRule(gain, _desired(desired, _partition(partition)), None, _guess(guess, partition))
 
 
 def _desired(desired: Numbers | None, partition: Partition) -> Any:

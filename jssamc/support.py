@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import pickle
 from collections.abc import Callable, Iterator
@@ -124,6 +125,17 @@ def is_traced(tree: PyTree) -> bool:
 def underived(tree: T) -> T:
     """The chain's path has no derivative; the result supplies the true one."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def refusing_derivatives(error: type[Exception], message: str, value: Any) -> Any:
+    """`value`, for a place where a derivative would silently be 0: asking for one raises."""
+    return value
+
+
+@refusing_derivatives.defjvp
+def _(error: type[Exception], message: str, *_: Any) -> Any:
+    raise error(message)
 
 
 def as_floats(value: Any) -> Any:

@@ -23,6 +23,7 @@ from jssamc.positions import is_real
 from jssamc.support import PyTree, one_lane
 
 _PROBES = 16
+_TOLERATED, _RELATIVE = 0.1, 1e-4  # the difference in a score that rounding may explain
 
 
 @jax.tree_util.register_static
@@ -34,13 +35,14 @@ class _Choice:
 def suited_backend(
     name: str, platform: str, sampler: Sampler, state: State, params: PyTree
 ) -> Backend:
+    """Chosen from the operations in one walker's step."""
     if name == "reference":
         return REFERENCE
-    return _survey.eval_shape(name, platform, sampler, state, params).backend
+    return _choose.eval_shape(name, platform, sampler, state, params).backend
 
 
 @program("name", "platform")
-def _survey(name: str, platform: str, sampler: Sampler, state: State, params: PyTree) -> _Choice:
+def _choose(name: str, platform: str, sampler: Sampler, state: State, params: PyTree) -> _Choice:
     chains, position = state.chains, one_position(state)
     own = sampler.rule.arguments(one_lane(chains.weights))
     target = Target(sampler, params, position, own, PLAIN)
@@ -101,6 +103,6 @@ def _compare(
     for fast, plain in zip(scores(backend), scores(REFERENCE), strict=True):
         same = (fast == plain) | (jnp.isnan(fast) & jnp.isnan(plain))
         fast, plain = fast.astype(float), plain.astype(float)
-        gap = jnp.abs(fast - plain) / (0.1 + 1e-4 * jnp.abs(plain))
+        gap = jnp.abs(fast - plain) / (_TOLERATED + _RELATIVE * jnp.abs(plain))
         gaps.append(jnp.where(same, 0, jnp.nan_to_num(gap, nan=jnp.inf)).max())
     return jnp.stack(gaps).max()

@@ -28,6 +28,7 @@ _SMALL_POSITION = 16  # numbers; copying more than this is worth a branch
 
 
 def run_block(target: Target, keys: Array, state: State) -> State:
+    """kappa steps of every walker, one weight update, and the tallies."""
     rule, chains = target.sampler.rule, state.chains
     if rule.arguments(one_lane(chains.weights)):  # the last update has moved the target itself
         chains = chains._replace(walkers=rescored(target, chains))
@@ -56,6 +57,8 @@ def across_walkers(backend: Backend, fn: Callable[..., Any], shared: int) -> Cal
 
 
 def rescored(target: Target, chains: Chains) -> Walker:
+    """The walkers, with their log densities, regions and memos worked out afresh."""
+
     def score(weights: PyTree, tuning: PyTree, position: PyTree) -> Walker:
         return target.walker(position, weights, tuning)[0]
 

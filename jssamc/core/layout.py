@@ -1,4 +1,4 @@
-"""The sizes that a run's state is built to. A run that goes on keeps its own."""
+"""The sizes that a run's state is built to, and their limits. A run that goes on keeps its own."""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import jax
 
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import Recording, State
+from jssamc.core.state import Recording, State, num_chains_in
 from jssamc.positions import position_size
 from jssamc.support import PyTree, num_bytes
 
-SCOUTED = 2047  # positions that a move learns from
-_ROUND_STEPS = 500
-_LARGEST_GROUP = 293  # a seventh of those scouted
+WARMUP_DRAWS = 2047  # positions that a move learns from
+_ROUND_STEPS = 500  # at least, so that the work between rounds costs little
+_LARGEST_GROUP = 293  # a seventh of them
 _DEVICE_LANES, _DEVICE_BYTES = 2**19, 2**29  # walkers in all that fill a GPU, and their positions
-_LEAST_STEPS_EACH = 2400
+_LEAST_STEPS_EACH, _STEPS_A_NUMBER = 2400, 500  # for a walker to forget its start many times
+MAX_BYTES = 2**34
+_REPORT_WORDS = 8  # that a step leaves for the tallies of its block
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Layout:
     walkers: int
     round_blocks: int
     draw_group: int = 1  # walkers that are stored at a time, as is the next
-    scout_group: int = 1
+    warmup_group: int = 1
 
     @classmethod
     def of(cls, state: State) -> "Layout":
@@ -31,7 +33,7 @@ class Layout:
             return 1 if cursor is None else len(slots.region) // len(cursor.times)
 
         walkers = len(state.chains.walkers.region)
-        return cls(walkers, state.clock.round_blocks, group("draws"), group("scouted"))
+        return cls(walkers, state.clock.round_blocks, group("draws"), group("warmup_draws"))
 
 
 def layout_for(sampler: Sampler, walkers: int, position: PyTree, recording: Recording) -> Layout:
@@ -60,7 +62,7 @@ def suited_walkers(
     # A move that learns can jump. Any other has to diffuse over the regions.
     diffusion = 0 if move.slots(position, regions) else 20 * regions**2
     room = min(_DEVICE_LANES, _DEVICE_BYTES // max(num_bytes(position), 1)) // chains
-    most = min(room, num_steps // max(_LEAST_STEPS_EACH, 500 * size, diffusion), 4**7)
+    most = min(room, num_steps // max(_LEAST_STEPS_EACH, _STEPS_A_NUMBER * size, diffusion), 4**7)
     return max(4 ** ((max(most, 1).bit_length() - 1) // 2), least)
 
 
@@ -68,3 +70,24 @@ def one_position(state: State) -> PyTree:
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape[1:-1], x.dtype), state.chains.walkers.position
     )
+
+
+def check_size(sampler: Sampler, state: State) -> None:
+    """Refuses a run that is too large, before any work. `state` need hold only shapes."""
+    position, chains, clock = one_position(state), num_chains_in(state), state.clock
+    words = sum(sampler.move.needs(position)) + 1
+    if words * clock.block_steps >= 2**31:
+        raise ValueError(
+            f"a block of {clock.block_steps:,} steps would take {words * clock.block_steps:.1e} "
+            "random numbers, and the limit is 2^31. Lower kappa or walkers, or use a local move."
+        )
+    width = state.chains.walkers.logdensity.dtype.itemsize
+    stores = num_bytes((state.chains.draws, state.chains.trace))  # the result holds them again
+    proposals = 2 * num_bytes(state.chains.walkers)
+    block = chains * clock.block_steps * (2 * words + _REPORT_WORDS) * width
+    if (size := num_bytes(state) + stores + proposals + block) > MAX_BYTES:
+        raise ValueError(
+            f"the run would hold {math.ceil(size / 2**30):,} GiB, of which {block / 2**30:,.0f} "
+            f"are a block's noise. The limit is {MAX_BYTES // 2**30}. Lower num_chains, walkers, "
+            "num_draws, trace, the number of regions or the size of what observe returns."
+        )

@@ -95,7 +95,7 @@ def _store(target: Target, state: State) -> State:
 
     stores: dict[str, Any] = {
         "draws": (~clock.warming, drawn),
-        "scouted": (clock.warming, drawn),
+        "warmup_draws": (clock.warming, drawn),
         "trace": (True, traced),
     }
     written = {}

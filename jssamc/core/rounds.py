@@ -20,9 +20,17 @@ from jssamc.core.sums import Sum
 from jssamc.core.target import Target
 from jssamc.moves.base import MOST_REFITS
 from jssamc.moves.tuning import refit_affine
-from jssamc.support import PyTree, look_up, one_lane, select, when
+from jssamc.support import PyTree, is_traced, look_up, one_lane, refusing_derivatives, select, when
 
 _ROUNDS_PER_REFIT = 6
+_WAY_IN, _RECENT = 0.08, 0.4  # of the time so far: draws count from there, and rise for so long
+# How far a round of float32 additions may take a tracked value: absolutely, and relatively.
+_DRIFT, _LOGDENSITY_DRIFT, _STATISTIC_DRIFT = 0.5, 2e-5, 1e-3
+_CLOSES_OVER = (
+    "a function given to the sampler closes over a value that is being differentiated, and its "
+    "derivative cannot be estimated there. Pass the value as params=, and take it as the "
+    "function's last argument."
+)
 
 
 @program("count", one_pass=True)
@@ -74,31 +82,17 @@ def advance(
 def on_backend(backend: Backend, fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, run as a round is. It cannot be differentiated."""
     closed, tree = trace(fn, *args)
-    _refuse_derivatives([x for x in closed.consts if isinstance(x, jax.core.Tracer)])
+    refusing_derivatives(ValueError, _CLOSES_OVER, [x for x in closed.consts if is_traced(x)])
     return tree.unflatten(backend.run_round(closed, *jax.tree.leaves(args)))
 
 
-@jax.custom_jvp
-def _refuse_derivatives(values: list[Any]) -> Array:
-    """Through the chain a derivative would be 0, silently."""
-    return jnp.zeros(())
-
-
-@_refuse_derivatives.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "a function given to the sampler closes over a value that is being differentiated, and "
-        "its derivative cannot be estimated there. Pass the value as params=, and take it as the "
-        "function's last argument."
-    )
-
-
 def _settle(target: Target, keys: Array, state: State) -> State:
+    """The end of a round: tune the move, carry the sums, and let the rule do its slower work."""
     rule, each = target.sampler.rule, target.backend.across_chains
     clock = replace(state.clock, round=state.clock.round + 1, block=jnp.zeros((), jnp.int32))
     state = replace(state, clock=clock)
     chains = state.chains if state.chains.feedback is None else _learned(target, keys, state)
-    ledger = each(partial(_settle_ledger, clock))(chains.ledger)
+    ledger = each(partial(_settle_counts, clock))(chains.ledger)
     if target.sampler.move.is_local:  # its sums drift in float32
         walkers = rescored(target, chains)
         if not rule.arguments(one_lane(chains.weights)):
@@ -115,7 +109,7 @@ def _settle(target: Target, keys: Array, state: State) -> State:
     return replace(state, chains=chains)
 
 
-def _settle_ledger(clock: Clock, ledger: Counts) -> Counts:
+def _settle_counts(clock: Clock, ledger: Counts) -> Counts:
     visits = ledger.visits.carried()
     seen, index = visits.high > 0, jnp.arange(len(visits.high), dtype=jnp.int32)
     return ledger._replace(
@@ -130,11 +124,13 @@ def _settle_ledger(clock: Clock, ledger: Counts) -> Counts:
 
 def _mismatch(tracked: Walker, scored: Walker) -> Array:
     """Above 1 if the two differ by more than a round of float32 additions can explain."""
-    gaps = [
-        jnp.abs(tracked.logdensity - scored.logdensity) / (0.5 + 2e-5 * jnp.abs(scored.logdensity))
-    ]
+
+    def gap(old: Array, new: Array, relative: float) -> Array:
+        return jnp.abs(old - new) / (_DRIFT + relative * jnp.abs(new))
+
+    gaps = [gap(tracked.logdensity, scored.logdensity, _LOGDENSITY_DRIFT)]
     for old, new in zip(*map(jax.tree.leaves, (tracked.statistic, scored.statistic)), strict=True):
-        gaps.append(jnp.abs(old - new) / (0.5 + 1e-3 * jnp.abs(new)))
+        gaps.append(gap(old, new, _STATISTIC_DRIFT))
     # A walker that local moves took to where the full score is not finite is as wrong as can be.
     lost = jnp.isfinite(tracked.logdensity) & ~jnp.isfinite(scored.logdensity)
     return jnp.where(lost, jnp.inf, jnp.stack(gaps).astype(float).max(0)).max()
@@ -143,24 +139,27 @@ def _mismatch(tracked: Walker, scored: Walker) -> Array:
 def _learned(target: Target, keys: Array, state: State) -> Chains:
     """Tune the move after each round of the warm-up, and refit it after a few of them."""
     chains, clock, backend, move = state.chains, state.clock, target.backend, target.sampler.move
-    assert state.cursors.scouted is not None and chains.feedback is not None
-    times, warmup = state.cursors.scouted.row_times(chains.scouted), clock.plan.warmup_rounds
+    assert state.cursors.warmup_draws is not None and chains.feedback is not None
+    times, warmup = (
+        state.cursors.warmup_draws.row_times(chains.warmup_draws),
+        clock.plan.warmup_rounds,
+    )
 
     def tune(tuning: PyTree, feedback: Array) -> PyTree:
         return move.tune(tuning, feedback[0], feedback[1], clock.progress)
 
     def refit(chain: tuple[Array, PyTree, Draw, Array, PyTree]) -> PyTree:
-        key, tuning, scouted, desired, own = chain
+        key, tuning, warmup_draws, desired, own = chain
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), ~clock.round)
         # The way in from the start is left out, recent positions count for more, and each region
         # counts as much as it is now meant to be visited.
-        weights = jnp.clip(times / clock.blocks - 0.08, 0, 0.4)
-        totals = backend.add_at(jnp.ones_like(desired), scouted.region, weights)
-        weights *= look_up(desired / totals, scouted.region)
+        weights = jnp.clip(times / clock.blocks - _WAY_IN, 0, _RECENT)
+        totals = backend.add_at(jnp.ones_like(desired), warmup_draws.region, weights)
+        weights *= look_up(desired / totals, warmup_draws.region)
         logdensity_fn = partial(target.logdensity, own=own)
-        tuning = move.refit(tuning, key, scouted.position, weights, logdensity_fn)
-        logdensities = jnp.where(weights > 0, scouted.logdensity, -jnp.inf)
-        return refit_affine(tuning, scouted.position, logdensities, logdensity_fn)
+        tuning = move.refit(tuning, key, warmup_draws.position, weights, logdensity_fn)
+        logdensities = jnp.where(weights > 0, warmup_draws.logdensity, -jnp.inf)
+        return refit_affine(tuning, warmup_draws.position, logdensities, logdensity_fn)
 
     def refit_all(tuning: PyTree) -> PyTree:
         desired = backend.across_chains(target.sampler.rule.target_visits)(
@@ -168,7 +167,7 @@ def _learned(target: Target, keys: Array, state: State) -> Chains:
         )
         own = target.sampler.rule.arguments(chains.weights)
         inputs = jax.tree.map(
-            lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, chains.scouted, desired, own)
+            lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, chains.warmup_draws, desired, own)
         )
         return jax.tree.map(
             lambda x: jnp.moveaxis(x, 0, -1), backend.heavy_across_chains(refit, inputs)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jssamc.backends.programs import program
 from jssamc.core import identity, store
-from jssamc.core.layout import SCOUTED, Layout
+from jssamc.core.layout import WARMUP_DRAWS, Layout
 from jssamc.core.metropolis import REJECTED
 from jssamc.core.recording import observation
 from jssamc.core.sampler import AUTO, Sampler
@@ -37,6 +37,7 @@ MAX_ROUNDS = 2**31 - 2
 
 
 def timetable(sampler: Sampler, num_steps: int, layout: Layout, recording: Recording) -> Timetable:
+    """The length of the warm-up, and strides at which the stores are full when the run ends."""
     block_steps, per_round = sampler.kappa * layout.walkers, layout.round_blocks
     blocks = math.ceil(num_steps / block_steps)
     if blocks // per_round > MAX_ROUNDS:
@@ -138,6 +139,7 @@ def _build(
     recording: Recording,
     old: Chains | None,
 ) -> State:
+    """A state with no counts. The weights and tuning are taken from `old`, if there is one."""
     rule, move, regions = sampler.rule, sampler.move, sampler.partition.num_regions
     example = jax.tree.map(lambda x: x[0, ..., 0], positions)
     if _moves_reals(sampler) and not real_size(example):
@@ -186,7 +188,7 @@ def _build(
             feedback=jnp.zeros((2, slots)) if slots else None,
             ledger=ledger,
             draws=store.empty(recording.num_draws, draw, layout.draw_group),
-            scouted=store.empty(SCOUTED, draw, layout.scout_group) if slots else None,
+            warmup_draws=store.empty(WARMUP_DRAWS, draw, layout.warmup_group) if slots else None,
             trace=store.empty(recording.trace, (draw, jnp.zeros(regions)))
             if recording.trace
             else None,
@@ -195,7 +197,7 @@ def _build(
 
     cursors = Cursors(
         store.Cursor.start(recording.num_draws, plan.draw_stride, layout.draw_group),
-        store.Cursor.start(SCOUTED, 1, layout.scout_group) if slots else None,
+        store.Cursor.start(WARMUP_DRAWS, 1, layout.warmup_group) if slots else None,
         store.Cursor.start(recording.trace, plan.trace_stride) if recording.trace else None,
     )
     chains = jax.tree.map(_strongly_typed, jax.vmap(one_chain, -1, -1)(positions, old))

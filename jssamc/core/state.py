@@ -17,6 +17,8 @@ ACCEPTED, NOT_A_NUMBER, INFINITE, OUTSIDE = range(4)
 
 
 class Walker(NamedTuple):
+    """One position of a chain, with what is known of it. `memo` is its move's."""
+
     position: PyTree
     logdensity: Array
     statistic: PyTree
@@ -62,12 +64,14 @@ class Chains(NamedTuple):
     feedback: Array | None  # (2, slots): this round's proposals and their acceptance
     ledger: Counts
     draws: Draw
-    scouted: Draw | None  # from the warm-up, for a move that learns
+    warmup_draws: Draw | None  # from the warm-up, for a move that learns
     trace: tuple[Draw, Array] | None  # with the log weights
     observed: Sum | None  # (regions, size + 1): totals of `observe`, and a count
 
 
 class Timetable(NamedTuple):
+    """What is set from the length that the run was planned for."""
+
     warmup_rounds: Any
     draw_stride: Any  # in blocks, as is the next
     trace_stride: Any
@@ -117,7 +121,7 @@ class Clock:
 
 class Cursors(NamedTuple):
     draws: Cursor
-    scouted: Cursor | None
+    warmup_draws: Cursor | None
     trace: Cursor | None
 
 

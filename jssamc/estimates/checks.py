@@ -161,8 +161,8 @@ NOTES = {
     ),
     "restarted": Check(
         0,
-        "The target is not that of the result that this run started from. So the counts began "
-        "anew, and only the weights, the tuning and the positions were kept.",
+        "The target, or the fixed weights, differ from those of the result that this run started "
+        "from. So the counts began anew, and only the positions and what was learned were kept.",
     ),
     "fell_back": Check(
         1,

@@ -1,4 +1,8 @@
-"""The few directions in which points of an event differ from the standard normal."""
+"""The few directions in which weighted points differ from the standard normal, and their clusters.
+
+A `basis` has orthonormal columns. Directions come from principal components about the origin,
+counted on held-out points, and from regressions of a score on the points.
+"""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -7,7 +11,11 @@ from scipy.sparse.linalg import lsqr
 from jssamc.mixtures.subspace import MAX_DIRECTIONS, clusters
 
 _MOST_DECOMPOSED = 256  # dimensions; beyond, only the widest directions are looked for
-_GAP = 1.2  # in standard deviations of an input
+# Log ratios of mean squares that count as a difference: to add a direction, and to keep one.
+_TO_ADD, _TO_KEEP = 0.25, 0.15
+_LOWEST = 0.25  # the share of a cluster's points, by score, that its regression leaves out
+_GAP, _STRAY_GAP = 1.2, 3.0  # between clusters, in standard deviations of an input
+_WIDE, _FAR = 1.2, 4.2  # an SD, and a coordinate, that standard normal points do not reach
 
 
 def extended(basis: np.ndarray, rows: np.ndarray, least: float) -> np.ndarray:
@@ -46,7 +54,7 @@ def by_moments(
         widths /= np.einsum("ij,ij->", held, held) / (size - rank) / others.sum()
     elif len(widths) > MAX_DIRECTIONS:  # all may be wider alike, which needs no direction
         widths /= np.median(widths)
-    stands_out = np.abs(np.log(widths + 1e-30)) > max(0.25, 3 * np.sqrt(2 / count))
+    stands_out = np.abs(np.log(widths + 1e-30)) > max(_TO_ADD, 3 * np.sqrt(2 / count))
     wide = int(np.argmin(np.append(stands_out & (widths > 1), False)))
     narrow = int(np.argmin(np.append((stands_out & (widths < 1))[::-1], False)))
     if not wide + narrow:
@@ -62,7 +70,7 @@ def pruned(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.nda
     size, rank = basis.shape
     widths, axes, rest = _widths(basis, points, weights / weights.sum())
     level = rest if size - rank >= 4 else 1.0
-    return (basis @ axes[:, np.abs(np.log(widths / level)) > 0.15]).astype(basis.dtype)
+    return (basis @ axes[:, np.abs(np.log(widths / level)) > _TO_KEEP]).astype(basis.dtype)
 
 
 def outstanding(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -70,7 +78,7 @@ def outstanding(basis: np.ndarray, points: np.ndarray, weights: np.ndarray) -> n
     (size, rank), weights = basis.shape, weights / weights.sum()
     widths, axes, rest = _widths(basis, points, weights)
     level = np.median(np.append(widths, np.full(size - rank, rest)))
-    noise = 0.15 + 3 * np.sqrt(rank * np.sum(weights**2))
+    noise = _TO_KEEP + 3 * np.sqrt(rank * np.sum(weights**2))
     return (basis @ axes[:, np.abs(np.log(widths / level)) > noise]).astype(basis.dtype)
 
 
@@ -99,24 +107,24 @@ def _axes(rng: np.random.Generator, rows: np.ndarray, rank: int) -> np.ndarray:
 def by_regression(
     points: np.ndarray, scores: np.ndarray, centres: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The slope of the score among the points that lie towards each of `centres`.
+    """The least-squares gradient of the score among the points that lie towards each of `centres`.
 
-    With it comes the largest share of the score's variance that a slope leaves unexplained.
+    With it comes the largest share of the score's variance that a gradient leaves unexplained.
     """
     towards = points @ (centres / (np.linalg.norm(centres, axis=1, keepdims=True) + 1e-30)).T
-    nearest, slopes, misfit = np.argmax(towards, 1), np.zeros_like(centres), 0.0
-    for way in range(len(centres)):
-        own = np.flatnonzero((nearest == way) & np.isfinite(scores))
+    nearest, gradients, misfit = np.argmax(towards, 1), np.zeros_like(centres), 0.0
+    for cluster in range(len(centres)):
+        own = np.flatnonzero((nearest == cluster) & np.isfinite(scores))
         if len(own) < 8:
             continue
-        # Nearer the bulk, another way may set the score.
-        own = own[scores[own] >= np.quantile(scores[own], 0.25)]
+        # Nearer the bulk, another failure mode may set the score.
+        own = own[scores[own] >= np.quantile(scores[own], _LOWEST)]
         values = scores[own] - scores[own].mean()
         if values.any():
             values = (values / np.abs(values).max()).astype(points.dtype)
             solved = lsqr(points[own] - points[own].mean(0), values, iter_lim=25)
-            slopes[way], misfit = solved[0], max(misfit, solved[3] ** 2 / (values @ values))
-    return slopes, misfit
+            gradients[cluster], misfit = solved[0], max(misfit, solved[3] ** 2 / (values @ values))
+    return gradients, misfit
 
 
 def separate(
@@ -128,8 +136,8 @@ def separate(
     """
     z = z @ np.linalg.eigh(z.T @ z)[1]
     # Along an axis where the rows are just standard normal, a gap is chance.
-    plain = (1.2 + np.sqrt(z.shape[1] / len(z))) ** 2
-    z = z[:, (np.mean(z**2, 0) > plain) | (np.abs(z).max(0) > 4.2)]
+    plain = (_WIDE + np.sqrt(z.shape[1] / len(z))) ** 2
+    z = z[:, (np.mean(z**2, 0) > plain) | (np.abs(z).max(0) > _FAR)]
     if not z.size:
         return np.zeros(len(z), int)
     each = 4 if chains is None else 4 + z.shape[1]  # any few points in many dimensions lie apart
@@ -146,7 +154,7 @@ def separate(
     strays = np.flatnonzero(np.bincount(labels) < 3)
     np.fill_diagonal(gaps, np.inf)
     linked = gaps < _GAP
-    linked[strays, gaps[strays].argmin(1)] |= gaps[strays].min(1) < 2.5 * _GAP
+    linked[strays, gaps[strays].argmin(1)] |= gaps[strays].min(1) < _STRAY_GAP
     joined = connected_components(linked, directed=False)[1]
     if chains is not None:
         seen_by = np.bincount(np.unique(np.c_[joined[labels], chains], axis=0)[:, 0])

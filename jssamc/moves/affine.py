@@ -94,14 +94,14 @@ def _refitted(
 def _from_gradients(
     points: Array, gradients: Array, were_pushed: Array
 ) -> tuple[AffineStep, Array]:
-    """A step along the steadiest field, short enough to be accepted; and whether it helps."""
+    """A step along the flow of `_steadiest`, short enough to be accepted; and whether it helps."""
     centre, unit, size = points.mean(0), points.std(0), points.shape[1]
     lifted = jnp.pad((points - centre) / unit, ((0, 0), (0, 1)), constant_values=1)
-    field, misfit, drift = _steadiest(gradients * unit, lifted)
-    stretching = jnp.sqrt(jnp.abs(jnp.sum(field[:, :-1] * field[:, :-1].T)) / size)
+    generator, misfit, drift = _steadiest(gradients * unit, lifted)
+    stretching = jnp.sqrt(jnp.abs(jnp.sum(generator[:, :-1] * generator[:, :-1].T)) / size)
     length = jnp.minimum(_CHANGE / jnp.sqrt(misfit + drift**2), 1 / stretching)
     # The flow both ways, by scaling and squaring, less the identity so that no digit is lost.
-    brief = jnp.pad(length / 2**_SQUARINGS * field, ((0, 1), (0, 0)))
+    brief = jnp.pad(length / 2**_SQUARINGS * generator, ((0, 1), (0, 0)))
     brief = jnp.stack([brief, -brief])
     changes = lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + x @ x, brief + brief @ brief / 2)
     is_undone = jnp.abs(changes.sum(0) + changes[0] @ changes[1]).max() < _ROUNDING
@@ -112,7 +112,7 @@ def _from_gradients(
 
 
 def _steadiest(gradients: Array, lifted: Array) -> tuple[Array, Array, Array]:
-    """The field A (x, 1), with a trace of 1, that changes the log mass at the most even rate.
+    """The vector field A (x, 1), with a trace of 1, that changes the log mass at the most even rate.
 
     With it come the variance and the mean of that rate.
     """
@@ -125,7 +125,7 @@ def _steadiest(gradients: Array, lifted: Array) -> tuple[Array, Array, Array]:
     # By QR: in a funnel the gradients are so steep that their squares would lose the rest.
     rows = jnp.vstack([centred, _RIDGE * jnp.eye(len(trace))])
     root = jnp.linalg.qr(rows, mode="r")
-    field = solve_triangular(root, solve_triangular(root, trace, trans=1))
-    field /= field @ trace
-    variance = jnp.sum((centred @ field) ** 2) * count / (count - len(trace))
-    return field.reshape(size, -1), variance, mean @ field + 1
+    generator = solve_triangular(root, solve_triangular(root, trace, trans=1))
+    generator /= generator @ trace
+    variance = jnp.sum((centred @ generator) ** 2) * count / (count - len(trace))
+    return generator.reshape(size, -1), variance, mean @ generator + 1

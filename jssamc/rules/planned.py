@@ -77,7 +77,7 @@ class PlannedRule(AdaptiveRule):
     def revise_all(
         self, weights: AdaptiveWeights, ledger: Counts, shared: Shared
     ) -> AdaptiveWeights:
-        return weights._replace(flows=weights.flows.carried())
+        return weights._replace(transitions=weights.transitions.carried())
 
     def settle(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> AdaptiveWeights:
         return weights
@@ -90,12 +90,12 @@ class PlannedRule(AdaptiveRule):
 
 @program(one_pass=True)
 def pooled_log_masses(chains: Chains) -> Array:
-    """From all chains' flows together, which holds even if each has seen only a few regions.
+    """From all chains' transitions together, which holds even if each has seen only a few regions.
 
     A region that none has seen keeps its place beside the nearest that one has.
     """
     weights, visits = chains.weights, chains.ledger.visits.since(chains.ledger.early_visits).sum(-1)
     desired, seen = weights.desired[:, 0], visits > 0
-    factors = balance(weights.flows.value.sum(-1), jnp.zeros_like(visits), seen)
+    factors = balance(weights.transitions.value.sum(-1), jnp.zeros_like(visits), seen)
     excess = look_up(jnp.log(factors * visits / desired), nearest(seen))
     return weights.theta.value[:, 0] + jnp.log(desired) + excess

@@ -1,4 +1,4 @@
-"""The appendix's general algorithm (21), for a user's own update function and optimiser."""
+"""Root finding by Robbins and Monro (1951), the paper's (21), with any update and optimiser."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,11 +21,13 @@ class RootState(NamedTuple):
     theta: PyTree
     optimizer: "optax.OptState"
     late_totals: list[Sum]  # each leaf of theta, summed over the blocks since the warm-up
-    field_totals: list[Sum]  # and of the update function
+    update_totals: list[Sum]  # and of the update function
 
 
 @record
 class RobbinsMonro(Unweighted):
+    """It weights no region. Its theta is an argument of the target, and is averaged over time."""
+
     first: PyTree  # theta at the start
     update_fn: Callable[..., PyTree] = static()
     optimizer: "optax.GradientTransformation" = static()
@@ -51,13 +53,13 @@ class RobbinsMonro(Unweighted):
             return [total.plus(jnp.where(clock.warming, 0, leaf)) for total, leaf in pairs]
 
         def one_chain(weights: RootState, samples: PyTree) -> RootState:
-            field = self.update_fn(samples, weights.theta, *shared.args)
-            if jax.tree.map(jnp.shape, field) != jax.tree.map(jnp.shape, weights.theta):
+            update = self.update_fn(samples, weights.theta, *shared.args)
+            if jax.tree.map(jnp.shape, update) != jax.tree.map(jnp.shape, weights.theta):
                 raise ValueError(
                     f"update_fn must return the shape of theta, {describe(weights.theta)}, but "
-                    f"returned {describe(field)}. Average it over the samples."
+                    f"returned {describe(update)}. Average it over the samples."
                 )
-            descent = jax.tree.map(lambda h, x: -jnp.asarray(h, x.dtype), field, weights.theta)
+            descent = jax.tree.map(lambda h, x: -jnp.asarray(h, x.dtype), update, weights.theta)
             try:
                 updates, optimizer = self.optimizer.update(
                     descent, weights.optimizer, weights.theta
@@ -68,7 +70,7 @@ class RobbinsMonro(Unweighted):
                     f"A line search, as in optax.lbfgs, has no objective here. It said: {error}"
                 ) from error
             theta = jax.tree.map(lambda x, u: (x + u).astype(x.dtype), weights.theta, updates)
-            late = totalled(weights.late_totals, theta), totalled(weights.field_totals, field)
+            late = totalled(weights.late_totals, theta), totalled(weights.update_totals, update)
             return RootState(theta, optimizer, *late)
 
         return shared.each(one_chain, weights, block.notes)
@@ -76,5 +78,5 @@ class RobbinsMonro(Unweighted):
     def settle(self, weights: RootState, ledger: Counts, clock: Clock) -> RootState:
         return weights._replace(
             late_totals=[total.carried() for total in weights.late_totals],
-            field_totals=[total.carried() for total in weights.field_totals],
+            update_totals=[total.carried() for total in weights.update_totals],
         )

@@ -1,4 +1,7 @@
-"""The transition-count estimator: region masses under which the counted flows balance."""
+"""The transition-matrix estimate (Wang and Swendsen 2002): a stationary vector of counted moves.
+
+A flow from one region to another is the sum of the acceptance probabilities of such proposals.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

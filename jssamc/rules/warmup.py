@@ -17,6 +17,8 @@ from jssamc.support import add_at, look_up, nearest, select
 _FIRST_INCREMENT = 0.25  # what a visit adds to its log weight
 _WARM_GAIN, _LAST_GAIN = 100.0, 3.0  # times 1 / warm-up steps
 _FLOODING_ENDS = 0.7  # of the warm-up, for known regions: later, a mistake could not be made good
+_IN_REACH = -8  # a log acceptance ratio that plain steps soon overcome
+_REFUSALS = 100, 15  # before a region is lowered by 1: beyond the round's range, and within it
 
 
 class Note(NamedTuple):
@@ -32,18 +34,18 @@ class Note(NamedTuple):
         return cls(step.origin, offset, step.log_ratio + step.gaps[0])
 
 
-class Scouting(NamedTuple):
-    """The proposals into each region since it was last in reach."""
+class Refusals(NamedTuple):
+    """The refused proposals into each region since it was last in reach."""
 
     arrivals: Array
     best_arrival: Array  # the largest log acceptance ratio
     visits: Array  # the ledger's, when the round began
 
     @classmethod
-    def start(cls, visits: Array) -> "Scouting":
+    def start(cls, visits: Array) -> "Refusals":
         return cls(jnp.zeros_like(visits), jnp.full_like(visits, -jnp.inf), visits)
 
-    def tallied(self, notes: Note) -> "Scouting":
+    def tallied(self, notes: Note) -> "Refusals":
         goal = notes.origin + notes.offset
         best = self.best_arrival.at[goal].max(notes.log_ratio, mode="promise_in_bounds")
         return self._replace(arrivals=add_at(self.arrivals, goal, 1.0), best_arrival=best)
@@ -71,31 +73,31 @@ def extrapolated(log_masses: Array, known: Array) -> Array:
     index, edge, reach = jnp.arange(len(known)), nearest(known), 3 + len(known) // 32
     inwards = reach * jnp.sign(edge - index)
     points = [look_up(edge, jnp.clip(edge + k * inwards, 0, len(known) - 1)) for k in range(3)]
-    heights = [look_up(log_masses, point) for point in points]
+    logs = [look_up(log_masses, point) for point in points]
     slopes = [
-        (heights[k] - heights[k + 1]) / jnp.maximum(jnp.abs(points[k] - points[k + 1]), 1)
+        (logs[k] - logs[k + 1]) / jnp.maximum(jnp.abs(points[k] - points[k + 1]), 1)
         for k in range(2)
     ]
-    return heights[0] + jnp.minimum(jnp.maximum(*slopes), 0) * jnp.minimum(
+    return logs[0] + jnp.minimum(jnp.maximum(*slopes), 0) * jnp.minimum(
         jnp.abs(index - edge), reach
     )
 
 
 def flooding(
-    scouting: Scouting, risen: Array, ledger: Counts, clock: Clock
-) -> tuple[Scouting, Array]:
+    refusals: Refusals, risen: Array, ledger: Counts, clock: Clock
+) -> tuple[Refusals, Array]:
     """The evidence to keep, and how far to lower the regions that stay out of reach.
 
     All those beyond one end of the round's range go down together, as far as the lowest of them
     needs. That keeps their own steps, and means that a wild proposal alone is never believed.
     `risen` is what the round has added to the log weights.
     """
-    visits, known = ledger.visits.high - scouting.visits, ledger.visits.high > 0
+    visits, known = ledger.visits.high - refusals.visits, ledger.visits.high > 0
     visited, index = visits > 0, jnp.arange(len(visits))
     below = index < jnp.where(visited, index, len(index)).min()
     above = index > jnp.where(visited, index, 0).max()
-    own_best = scouting.best_arrival + jnp.sum(risen * visits) / visits.sum()
-    arrivals, best, any_known = scouting.arrivals, own_best, known
+    own_best = refusals.best_arrival + jnp.sum(risen * visits) / visits.sum()
+    arrivals, best, any_known = refusals.arrivals, own_best, known
     for side in (below, above):
         arrivals = jnp.where(side, jnp.sum(arrivals, where=side), arrivals)
         best = jnp.where(side, jnp.max(best, where=side, initial=-jnp.inf), best)
@@ -103,10 +105,10 @@ def flooding(
 
     # The rare good way into a known region may not have come yet, so a deep drop takes many
     # refusals. A lone spike among visited regions gets few proposals, and needs fewer.
-    needed = jnp.where(below | above, 100, 15)
+    needed = jnp.where(below | above, *_REFUSALS)
     cautious = jnp.minimum(-best - 4 - 100 / arrivals, (arrivals / needed) ** 4)
     drop = jnp.where(any_known, cautious * (clock.progress <= _FLOODING_ENDS), -best - 1)
     drop = jnp.where(~visited & (arrivals >= 4), jnp.clip(drop, 0, 1e4), 0)
-    kept = Scouting(scouting.arrivals, own_best + drop, ledger.visits.high)
-    in_reach = visited | (own_best + drop > -8)
-    return select(in_reach, Scouting.start(kept.visits), kept), drop
+    kept = Refusals(refusals.arrivals, own_best + drop, ledger.visits.high)
+    in_reach = visited | (own_best + drop > _IN_REACH)
+    return select(in_reach, Refusals.start(kept.visits), kept), drop

@@ -19,9 +19,18 @@ _RENAMED = {
     "Guided": "Jumps",
     "Ledger": "Counts",
     "NoRule": "Unweighted",
+    "Scouting": "Refusals",
     "SubspaceJumps": "Jumps",
 }
-# Those that are gone. They open as plain named tuples with the same fields.
+_RENAMED_FIELDS = {
+    "dilation": "affine",
+    "flows": "transitions",
+    "glide": "langevin",
+    "scout_group": "warmup_group",
+    "scouted": "warmup_draws",
+    "scouting": "refusals",
+}
+# Classes that are gone. They open as plain named tuples with the same fields.
 _RETIRED = {"Guide"}
 
 
@@ -75,8 +84,8 @@ def _tree_from_2(tree: Any, arrays: Arrays) -> None:
             roots = {x: fields.pop(x) for x in ("roots", "inverse_roots")}
             weights = _array(arrays, f"{own}weights", _weights(arrays, own))
             fields |= {"shapes": _named_tuple("Dense", roots), "weights": weights}
-        elif name == "Tuning":
-            fields["affine"] = fields.pop("dilation", None)
+        elif name in ("AdaptiveWeights", "Chains", "Cursors", "Tuning"):
+            entry["fields"] = {_RENAMED_FIELDS.get(x, x): value for x, value in fields.items()}
         elif name == "GlidingTuning":
             name, entry["tuple"] = "Tuning", False
             entry["fields"] = fields["steps"]["fields"] | {"langevin": fields["glide"]}
@@ -91,36 +100,42 @@ def _tree_from_2(tree: Any, arrays: Arrays) -> None:
 
 
 def _checkpoint_from_2(header: Header, arrays: Arrays) -> None:
-    """The same changes, in the paths of the state's leaves and in the names of the settings."""
+    """The same changes, in the paths of the state's leaves."""
     _tree_from_2(header["plan"], arrays)
-    form, settings = _form(arrays, "state.chains.tuning"), header["settings"]
+    form, memo = _form(arrays, "state.chains.tuning"), "state.chains.walkers.memo"
     header["form"] = form and list(form.values())
-    for marker in [x for x in arrays if re.fullmatch(r"state.chains.tuning.*\.jump_acceptance", x)]:
-        own = marker.removesuffix("jump_acceptance").removesuffix("steps.")
+    header["layout"] = {_RENAMED_FIELDS.get(x, x): size for x, size in header["layout"].items()}
+    if form and memo in arrays:
+        arrays[f"{memo}[0]"] = arrays.pop(memo)
+    # The paths of our own records; a user's may have fields of the same names.
+    marked = (
+        re.fullmatch(r"(state.*?\.)((steps\.)?jump_acceptance|scouting.arrivals)", x)
+        for x in arrays
+    )
+    for own in ["state.chains.", "state.cursors.", *(match[1] for match in marked if match)]:
         for name in [x for x in arrays if x.startswith(own)]:
-            rest = name.removeprefix(own).removeprefix("steps.").replace("glide", "langevin")
-            rest = re.sub(r"\w*roots", r"shapes.\g<0>", rest.replace("dilation", "affine"))
+            rest = name.removeprefix(own).removeprefix("steps.")
+            rest = re.sub(r"^mixture\.(?=\w*roots)", "mixture.shapes.", rest)
+            rest = re.sub(r"^\w+", lambda field: _RENAMED_FIELDS.get(field[0], field[0]), rest)
             arrays[own + rest] = arrays.pop(name)
         if f"{own}mixture.means" in arrays:
             arrays[f"{own}mixture.weights"] = _weights(arrays, f"{own}mixture.")
-    if form and "state.chains.walkers.memo" in arrays:
-        arrays["state.chains.walkers.memo[0]"] = arrays.pop("state.chains.walkers.memo")
+    _settings_from_2(header, arrays)
 
-    uncompared = ["sampler.tuning"]
+
+def _settings_from_2(header: Header, arrays: Arrays) -> None:
+    settings, layout, uncompared = header["settings"], header["layout"], ["sampler.tuning"]
     for name, value in settings.items():
         if name.startswith(("sampler.move", "sampler.rule")):
             settings[name] = _RENAMED.get(value, value)
             uncompared += [f"{name}."] * (settings[name] in ("Learned", "Jumps"))
-    kept = {name: x for name, x in settings.items() if not name.startswith(tuple(uncompared))}
-    if kept.get("sampler.rule") == "FixedRule":
-        kept["sampler.rule.fixed"] = kept.pop("sampler.rule.theta")
-    # If the start was an earlier run's state, its hash was of the old paths.
-    rounds, block, warm = (arrays[f"state.clock.{x}"] for x in ("round", "block", "plan.warm"))
-    blocks = int(rounds) * header["layout"]["round_blocks"] + int(block)
-    steps = blocks * int(kept["sampler.kappa"]) * header["layout"]["walkers"]
-    header["settings"] = kept | (
-        {"the start": None} if form and (warm or steps != header["steps"]) else {}
-    )
+    if settings["sampler.rule"] == "FixedRule":
+        settings["sampler.rule.fixed"] = settings.pop("sampler.rule.theta")
+    rounds, block, warm = (int(arrays[f"state.clock.{x}"]) for x in ("round", "block", "plan.warm"))
+    block_steps = int(settings["sampler.kappa"]) * layout["walkers"]
+    if warm or (rounds * layout["round_blocks"] + block) * block_steps != header["steps"]:
+        settings["the start"] = None  # an earlier run's state, whose hash was of the old paths
+    header["settings"] = {k: x for k, x in settings.items() if not k.startswith(tuple(uncompared))}
 
 
 def _form(arrays: Arrays, tuning: str) -> dict[str, Any] | None:

@@ -41,12 +41,28 @@ def flip(noise, heads):
     return jssamc.Change(jssamc.Edit(i, 1 - heads[i]), -1.0 * change, change)
 
 
+class Harmonic(jssamc.Rule):
+    def __init__(self, gain):
+        self.gain = jnp.asarray(gain)
+
+    def start(self, num_regions):
+        return jnp.zeros(num_regions)
+
+    def log_weights(self, weights):
+        return weights
+
+    def update(self, weights, block, clock):
+        return weights.at[block.regions].add(self.gain / (clock.steps + 100))
+
+
 PLANE = normal, jssamc.by_energy(EDGES)
 WALK = jssamc.random_walk(1.5)
 TOSSES = coins, jssamc.by_index(jnp.sum, COINS + 1), jssamc.local(flip, uniforms=1)
 ADAPTIVE = jssamc.adaptive(*PLANE, warmup_steps=4000)
 GLIDING = jssamc.adaptive(normal, jssamc.by_energy(EDGES + 2), warmup_steps=2000)
 GAMMA = stats.gamma(6)  # of the energy in 12 dimensions
+JUMPS = jssamc.subspace_jumps(2 * np.sin(np.arange(600.0) ** 2).reshape(-1, 3), np.eye(3)[:2])
+PARTS = jssamc.custom(*PLANE, jssamc.mix([jssamc.learned(), JUMPS]), Harmonic(10.0), kappa=10)
 SERIES = np.sin(np.arange(40.0) ** 2) + (np.arange(40) >= 20)
 SEGMENTS, SPINS = changepoint.model(SERIES, kmax=2), ising.model(2)
 
@@ -71,6 +87,13 @@ RUNS = {
         3000,
         {},
         np.log(np.diff(GAMMA.cdf([0, *EDGES + 2, np.inf]))),
+    ),
+    "parts": (
+        PARTS,
+        np.zeros(3),
+        2000,
+        {},
+        np.log(np.diff(stats.gamma(1.5).cdf([0, *EDGES, np.inf]))),
     ),
     "planned": (jssamc.adaptive(normal), np.zeros(2), 12_000, {}, None),
     "segments": of_problem(
