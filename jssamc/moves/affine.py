@@ -112,7 +112,7 @@ def _from_gradients(
 
 
 def _steadiest(gradients: Array, lifted: Array) -> tuple[Array, Array, Array]:
-    """The vector field A (x, 1), with a trace of 1, that changes the log mass at the most even rate.
+    """The vector field A (x, 1), of trace 1, that changes the log mass at the most even rate.
 
     With it come the variance and the mean of that rate.
     """
