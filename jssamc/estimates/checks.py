@@ -55,6 +55,11 @@ FAULTS = {
         "The back end scored the chains' last positions differently from your own functions.",
         "Run again with backend='reference'.",
     ),
+    "rounding": Check(
+        0.1,
+        "The log density is so large that its floats are {:.2g} apart, which biases every chain.",
+        "Subtract a constant inside it, or switch on jax_enable_x64.",
+    ),
     "stuck_chains": Check(
         0, "{:.0f} chain(s) accepted no proposal.", "Use smaller steps, or check the move."
     ),

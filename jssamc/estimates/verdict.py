@@ -32,6 +32,7 @@ def measure(
         "outside_proposals": outcomes[OUTSIDE].sum(),
         "nan_proposals": outcomes[NOT_A_NUMBER].sum(),
         "local_mismatch": ledger.mismatch.max(),
+        "rounding": _rounding(draws),
         "single_chain": count == 1,
         "restarted": clock.plan.warm,
         "warmup_unfinished": (clock.round <= clock.plan.warmup_rounds) | (clock.round < 2),
@@ -66,6 +67,12 @@ def _is_valid(sampler: Sampler) -> Array:
         if isinstance(axis, Binned):
             valid &= jnp.all(jnp.diff(axis.edges) > 0) & jnp.all(jnp.isfinite(axis.edges))
     return valid
+
+
+def _rounding(draws: Draws) -> Array:
+    """The spacing of the floats at the smallest of the draws' log densities."""
+    least = jnp.min(jnp.abs(draws.logdensity), where=draws.stored, initial=jnp.inf)
+    return jnp.where(jnp.isfinite(least), jnp.spacing(least), 0)
 
 
 def _separation(draws: Draws) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssamc.mixtures.normal import Normal
+from jssamc.support import float_type
 
 EXACT = 0.15  # a `misfit` that is not worth another step
 _USABLE, _STALLED = 1.5, 0.8  # a usable fit is done once a step leaves this share of its misfit
@@ -56,8 +57,14 @@ def around(density: Density, top: np.ndarray, scale: np.ndarray) -> Normal:
 
 
 def misfit(density: Density, rng: np.random.Generator, normal: Normal) -> float:
-    """The SD of the log importance weights: 0 for an exact fit, and useless above about 3."""
+    """The SD of the log importance weights: 0 for an exact fit, and useless above about 3.
+
+    A normal that has collapsed below the rounding of its mean has equal weights, but fits nothing.
+    """
     points = normal.draws(rng, _DRAWS)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.all(np.ptp(points.astype(float_type()), axis=0) > 0):
+            return np.inf
     logs = density.logpdf(points) - normal.logpdf(points)
     finite = np.isfinite(logs)
     return float(logs[finite].std() - np.log(finite.mean())) if finite.sum() > 8 else np.inf

@@ -22,7 +22,7 @@ from jssamc.mixtures.variational import Density
 from jssamc.planning import descent
 from jssamc.positions import scalar
 from jssamc.support import PyTree, float_type
-from jssamc.target import Counter
+from jssamc.target import Counter, HostFunction
 from jssamc.target.batches import Batches
 
 MAX_PARAMETERS = 500
@@ -92,10 +92,14 @@ class Model:
         prior = jnp.where(prior == jnp.inf, -jnp.inf, prior)
         if data.box is not None:
             prior -= jnp.sum(jnp.where(data.box.walled, vector**2, 0)) / 2
+        is_possible = prior > -jnp.inf
 
         def likelihood() -> Array:
-            value = scalar("log_likelihood", self.log_likelihood(*arguments))
-            return jnp.where((prior > -jnp.inf) & (value > IMPOSSIBLE), value, -jnp.inf)
+            position, *params = arguments
+            if isinstance(self.log_likelihood, HostFunction):  # NumPy code may raise out there
+                position = jax.tree.map(lambda x: jnp.where(is_possible, x, jnp.nan), position)
+            value = scalar("log_likelihood", self.log_likelihood(position, *params))
+            return jnp.where(is_possible & ~(value <= IMPOSSIBLE), value, -jnp.inf)  # NaN stays
 
         if prior_only is None:
             return prior, likelihood()

@@ -59,7 +59,7 @@ def host_function(fn: Callable[..., Any], *, vectorized: bool = False) -> Callab
 
     `fn(position)`, or `fn(position, params)`, returns one number and has no side effects. If
     `vectorized`, it gets many positions at once, on the first axis of each leaf, and returns one
-    number for each.
+    number for each. It is not called at a position that is all NaN.
 
     Example:
         >>> in_numpy = interop.host_function(lambda x: -np.linalg.norm(x))
@@ -188,14 +188,18 @@ class _Callback:
             position, args = tree.unflatten(x for _, x in sorted((taken | shared).items()))
             return _checked(self.function.fn(position, *args), np.shape(chosen)).reshape(-1)
 
-        together = self.function.vectorized and len(columns) == own
-        groups = [np.arange(count)] if together else list(np.arange(count)[:, None])
+        are_nan = [np.isnan(columns[i]).reshape(count, -1).all(1) for i in range(own)]
+        asked = np.flatnonzero(~np.all(are_nan, 0))
+        together = self.function.vectorized and len(columns) == own and len(asked)
+        groups = [asked] if together else list(asked[:, None])
         if watcher is None:
             values = [evaluate(rows) for rows in groups]
         else:
             request = Request(groups, evaluate, [*columns.values()], [*shared.values()])
             values = watcher.values(number, request)
-        return np.concatenate(values).astype(self.dtype).reshape(batch)
+        table = np.full(count, np.nan, self.dtype)
+        table[asked] = np.concatenate([[], *values])
+        return table.reshape(batch)
 
 
 def _in_numpy(leaf: Any) -> np.ndarray:

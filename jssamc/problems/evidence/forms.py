@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jssamc import interop
+from jssamc import Caution, interop
 from jssamc.support import as_floats, float_type, function, whole_number
 from jssamc.target import Counter, HostFunction, callable_in_jax, traced
 from jssamc.target.batches import Batches
@@ -23,6 +23,7 @@ from .sampling import fit
 _OPTIONS = {*inspect.signature(fit).parameters} - {"key", "log_prior", "log_likelihood", "position"}
 _OPTIONS = _OPTIONS - {"options"} | {*Options.__annotations__}
 _BATCH = 1024
+_NEAR_A_FACE, _MOST_AT_A_FACE = 8, 0.01  # in the last floats' distance from it; of the draws
 
 
 def from_transform(
@@ -56,7 +57,22 @@ def from_transform(
         return jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
 
     found = fit(key, _unit_cube, _OfUnitCube(*functions, on_host), middle, **options)
+    found = found if found.result is None else _with_faces_checked(found)
     return _mapped(found, by_row if on_host else lambda rows: _in_batches(transform, rows))
+
+
+def _with_faces_checked(found: Evidence) -> Evidence:
+    """The floats end short of the cube's faces, which cuts off a posterior that is far out."""
+    limits, units = jnp.finfo(float_type()), found.draws
+    near = (units < _NEAR_A_FACE * limits.eps**2) | (1 - units < _NEAR_A_FACE * limits.epsneg)
+    if not near.size or (share := near.any(1).mean()) <= _MOST_AT_A_FACE:
+        return found
+    text = (
+        f"{share:.0%} of the posterior is so far out in the prior that {limits.dtype} cannot reach "
+        "its end. Give the prior to evidence.fit as a density, or switch on jax_enable_x64."
+    )
+    warnings = Caution(text, "cut_off", share), *found.warnings
+    return replace(found, converged=False, warnings=warnings)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 import jssamc
 from jssamc import planning
 from jssamc.planning.density import flat_model
+from jssamc.precision import avoidable_rounding
 from jssamc.support import as_floats, float_type, function
 from jssamc.target import HostFunction, callable_in_jax
 
@@ -21,6 +22,8 @@ from .rerun import estimates
 _MOST_WORK, _STEP_WORK = 4e10, 1500  # in multiplications, over all chains; and of a bare step
 _HOST_EVALUATIONS = 1_000_000  # the default budget of a NumPy model
 _PLAN_SHARE = 0.5
+_ROUNDING_DRAWS = 32  # at which float32 is compared with float64
+_MOST_ROUNDING, _MOST_COARSENESS = 0.02, 0.2  # in log Z; and of the floats' spacing, in SDs
 _ONE_ATTEMPT = 1e5  # steps; a shorter run is too dear to spend on an attempt that is thrown away
 
 
@@ -104,7 +107,7 @@ def _answer(result: jssamc.Result) -> Evidence:
     ladder = result.plan
     (log_z, stderr), posterior = ladder.log_z(result), ladder.posterior(result)
     weights = ladder.modes.weights(posterior)
-    failures = *_precision_failures(ladder), *weights.warnings
+    failures = *_precision_failures(ladder, posterior), *weights.warnings
     return Evidence(
         log_z=float(log_z[-1]),
         stderr=float(stderr[-1]),
@@ -117,14 +120,19 @@ def _answer(result: jssamc.Result) -> Evidence:
     )
 
 
-def _precision_failures(ladder: planning.Ladder) -> tuple[jssamc.Caution, ...]:
+def _precision_failures(ladder: planning.Ladder, posterior: jssamc.Draws) -> list[jssamc.Caution]:
     """Rounding that the chains share is no part of their spread, so it is checked apart."""
     kind, (height, coarseness) = np.dtype(float_type()), ladder.rounding
-    if np.spacing(kind.type(height)) > 0.02:
-        problem = f"A log density of size {height:.2g} loses its decimals"
-    elif coarseness.max() > 0.2:
+    stored, params = np.asarray(posterior.stored), ladder.params.data.params
+    chosen = np.resize(np.flatnonzero(stored)[::-1], _ROUNDING_DRAWS)
+    positions = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[chosen], posterior.position)
+    args = () if params is None else (params,)
+    error = avoidable_rounding(ladder.model.log_likelihood, positions, args)
+    if (error := max(error, np.spacing(kind.type(height)))) > _MOST_ROUNDING:
+        problem = f"Rounding moves the log likelihood by {error:.2g}"
+    elif coarseness.max() > _MOST_COARSENESS:
         problem = f"The posterior of coordinate {coarseness.argmax()} is too narrow to be resolved"
     else:
-        return ()
+        return []
     text = f"{problem} in {kind}. Shift or rescale the model, or switch on jax_enable_x64."
-    return (jssamc.Caution(text, "rounding", height),)
+    return [jssamc.Caution(text, "rounding", error)]
