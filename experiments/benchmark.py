@@ -197,13 +197,16 @@ def command_line(data: Path | None, cores: set[int]) -> None:
             began = time.perf_counter()
             command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, "-m", "jssamc"]
             subprocess.run(
-                [*command, "changepoint", str(path)],
+                [*command, "changepoint", str(path), "--model", "flat"],
                 capture_output=True,
                 check=True,
                 env=environment,
             )
             seconds.append(time.perf_counter() - began)
-    row("`jssamc changepoint nile.csv`, wall seconds: the first run", f"{seconds[0]:.1f}")
+    row(
+        "`jssamc changepoint nile.csv --model flat`, wall seconds: first run",
+        f"{seconds[0]:.1f}",
+    )
     row("the same, run again", spread(seconds[1:]))
 
 

@@ -23,7 +23,7 @@ from jssamc.problems import changepoint
 
 
 def command(path: Path, *flags: str, cache: str) -> dict[str, Any]:
-    """The JSON of one run of the command line, with its wall time and peak memory."""
+    """The JSON of one run of the command line, with its wall and CPU time and peak memory."""
     began = time.perf_counter()
     arguments = [sys.executable, "-m", "jssamc", "changepoint", str(path), "--json", *flags]
     with tempfile.TemporaryFile() as output:
@@ -37,7 +37,8 @@ def command(path: Path, *flags: str, cache: str) -> dict[str, Any]:
         output.seek(0)
         answer = json.load(output)
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return answer | {"wall": time.perf_counter() - began, "megabytes": megabytes}
+    seconds = {"wall": time.perf_counter() - began, "cpu": usage.ru_utime + usage.ru_stime}
+    return answer | seconds | {"megabytes": megabytes}
 
 
 def total_variation(a: dict[str, Any], b: dict[str, Any]) -> float:
@@ -50,8 +51,9 @@ def real(paths: list[Path]) -> None:
     print("| --- " * 6 + "|")
     with tempfile.TemporaryDirectory() as cache:
         for path in paths:
-            sampled = command(path, "--drop-missing", cache=cache)
-            exact = command(path, "--drop-missing", "--method", "exact", cache=cache)
+            flags = "--model", "flat", "--drop-missing"
+            sampled = command(path, *flags, cache=cache)
+            exact = command(path, *flags, "--method", "exact", cache=cache)
             print(
                 f"| {path.stem} | {sampled['k'][np.argmax(sampled['probs'])]} "
                 f"| {total_variation(sampled, exact):.4f} "
@@ -128,7 +130,7 @@ def long(_: list[Path]) -> None:
     series, truth = staircase(100_000)
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "long.csv"), series, fmt="%.6f")
-        answer = command(Path(folder, "long.csv"), cache=folder)
+        answer = command(Path(folder, "long.csv"), "--model", "flat", cache=folder)
     misses = np.abs(np.subtract.outer(truth, answer["map"])).min(axis=1)
     print(
         f"100,000 points: {len(answer['map'])} changes in the MAP; {np.sum(misses <= 20)} of the "

@@ -13,6 +13,7 @@ import json
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +24,14 @@ from jssamc.problems import changepoint
 from jssamc.problems.changepoint import Regression
 
 KEY = jax.random.key(0)
+CHANGE = 180  # the row at which a simulated series changes
 Rows = Sequence[int]
+
+
+class Case(NamedTuple):
+    series: np.ndarray
+    change: np.ndarray  # to be added to it
+    times: np.ndarray | None = None
 
 
 def cover(marks: Sequence[Rows], found: Rows, n: int) -> float:
@@ -68,7 +76,7 @@ def pelt(series: np.ndarray, lines: bool) -> Rows:
 
 def marked(path: Path) -> None:
     methods: dict[str, Callable[[np.ndarray], Rows]] = {
-        "auto": lambda y: changepoint.auto(KEY, y, drop_missing=True).map.tolist(),
+        "auto": lambda y: changepoint.fit(KEY, y, drop_missing=True).map.tolist(),
         "flat": lambda y: changepoint.exact(
             y.T[0] if y.ndim > 1 else y, drop_missing=True
         ).map.tolist(),
@@ -104,22 +112,54 @@ def unchanging(rng: np.random.Generator, n: int = 300) -> dict[str, np.ndarray]:
     }
 
 
+def harder(rng: np.random.Generator, n: int = 300) -> dict[str, Case]:
+    noise, rows = rng.normal(size=n), np.arange(n)
+    late = rows >= CHANGE
+    gaps = rows + np.sum(
+        [rng.integers(30, 200) * (rows >= rng.integers(20, n - 20)) for _ in range(2)], axis=0
+    )
+    slower = np.cumsum(np.where(rows < rng.integers(60, 240), 1, 7))
+    days = np.sort(rng.choice(n * 10 // 9, n, replace=False))
+    level, wave = 100 + rng.uniform(0.5, 2) * rows, np.sin(2 * np.pi * (rows / 12 + rng.random()))
+    factor, slope = 1 + rng.uniform(0.1, 0.4) * wave, rng.uniform(0.01, 0.2)
+    return {
+        "a weak trend, 0.005 a row": Case(noise + 0.005 * rows, 3 * late),
+        "a line with two gaps": Case(noise + slope * gaps, 5 * late, gaps),
+        "a line, daily and then weekly": Case(noise + slope * slower, 5 * late, slower),
+        "a weekly pattern, a tenth of the days absent": Case(
+            noise - 6 * (days % 7 >= 5), 3 * late, days
+        ),
+        "a growing season": Case(level * factor + 3 * noise, -30 * late * factor),
+        "a growing season that the drop leaves as it is": Case(
+            level * factor + 3 * noise, -40 * late
+        ),
+        "a growing season and noise": Case(
+            level * factor * (1 + 0.02 * noise), -0.2 * late * level * factor
+        ),
+        "a random walk": Case(noise.cumsum(), 12 * late),
+        "a random walk with two gaps": Case(
+            rng.normal(size=gaps[-1] + 1).cumsum()[gaps], 12 * late, gaps
+        ),
+    }
+
+
 def simulated(_: Path | None, repeats: int = 50) -> None:
-    rng, counts = np.random.default_rng(0), dict[str, np.ndarray]()
-    for _repeat in range(repeats):
-        for name, series in unchanging(rng).items():
-            found = changepoint.auto(KEY, series + 3 * (np.arange(300) >= 180)).map
-            right = (
-                not changepoint.auto(KEY, series).map.size,
-                len(found) == 1 and abs(found[0] - 180) <= 5,
+    counts = dict[str, np.ndarray]()
+    for seed in range(repeats):
+        rng, step = np.random.default_rng(seed), 3 * (np.arange(300) >= CHANGE)
+        cases = {name: Case(series, step) for name, series in unchanging(rng).items()}
+        for name, (series, change, times) in (cases | harder(rng)).items():
+            none, found = (
+                changepoint.fit(KEY, y, times=times).map for y in (series, series + change)
             )
+            right = not none.size, len(found) == 1 and abs(found[0] - CHANGE) <= 5
             counts[name] = np.add(counts.get(name, 0), right)
-    print(f"| 300 points, {repeats} times | no change reported | a step of 3 found, alone |")
+    print(f"| 300 points, {repeats} seeds | no change reported | the change found, alone |")
     print("| --- " * 3 + "|")
     for name, (quiet, seen) in counts.items():
         print(f"| {name} | {quiet / repeats:.0%} | {seen / repeats:.0%} |")
     series, truth = changepoint.simulate(0)
-    print("The demo's changes:", truth, "found:", changepoint.auto(KEY, series).map)
+    print("The demo's changes:", truth, "found:", changepoint.fit(KEY, series).map)
 
 
 def models(_: Path | None) -> None:
@@ -133,23 +173,42 @@ def models(_: Path | None) -> None:
         "floor": (white.cumsum(), Regression(floor=0.3)),
         "two columns": (np.column_stack([white + steps, white[::-1]]), Regression(slope=False)),
     }
-    for name, (values, score) in cases.items():
-        fits = changepoint.fit(KEY, values, score=score), changepoint.exact(values, score=score)
+    runs: dict[str, Any] = {
+        name: (values, {"score": score}) for name, (values, score) in cases.items()
+    }
+    uneven = harder(np.random.default_rng(0))
+    for name, score in {
+        "a line with two gaps": Regression(),
+        "a line, daily and then weekly": Regression(autocorrelation=0.5),
+        "a weekly pattern, a tenth of the days absent": Regression(slope=False, period=7),
+        "a random walk with two gaps": Regression(slope=False, autocorrelation=0.997),
+    }.items():  # a third of the change, so that k is in doubt
+        values, change, days = uneven[name]
+        runs[name] = values + change / 3, {"score": score, "times": days}
+    for name, (values, options) in runs.items():
+        fits = changepoint.fit(KEY, values, **options), changepoint.exact(values, **options)
         distance = total_variation(*({"k": f.k.tolist(), "probs": f.probs} for f in fits))
         print(f"{name}: total variation {distance:.4f}, converged: {fits[0].converged}", flush=True)
 
 
 def times(path: Path | None) -> None:
-    series, truth = staircase(100_000)
+    """Each run compiles afresh. The long series have 30 steps, and hourly times."""
     with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(long := Path(folder, "long.csv"), series, fmt="%.6f")
-        for file in filter(None, (path, long)):
-            got = command(file, "--model", "auto", cache=folder)
+        files = [path] if path else []
+        for n in 10_000, 100_000:
+            hours = np.datetime64("2010-01-01T00:00") + np.arange(n) * 60
+            rows = (f"{hour},{z:.6f}\n" for hour, z in zip(hours, staircase(n)[0], strict=True))
+            files.append(Path(folder, f"{n}.csv"))
+            files[-1].write_text("time,value\n" + "".join(rows))
+        for file in files:
+            got = command(file, "--model", "auto", cache=tempfile.mkdtemp(dir=folder))
             print(
                 f"{file.name}: {got['model']}, {got['method']}, converged: {got['converged']}; "
-                f"{got['wall']:.1f} s, {got['megabytes']:.0f} MB; MAP {got['map']}"
+                f"{got['wall']:.1f} s, {got['cpu']:.1f} CPU s, {got['megabytes']:.0f} MB; "
+                f"{len(got['map'])} changes, at {got['map']}",
+                flush=True,
             )
-    print("The long series' changes:", truth.tolist())
+    print("The longest series' changes:", staircase(100_000)[1].tolist())
 
 
 def main() -> None:

@@ -148,7 +148,7 @@ def problems(data: Path | None) -> Iterator[tuple[str, ...]]:
     y, counts = x[:, 0] - x[:, 2] + rng.normal(size=40), rng.poisson([[16], [8]], (2, 20))
     model = (lambda t: -(t**2) / 8), (lambda t: -((t**2 - 4) ** 2))
 
-    found: Any = changepoint.fit(KEY, series, **options)
+    found: Any = changepoint.fit(KEY, series, score=changepoint.Gaussian(), **options)
     exact: Any = changepoint.exact(series)
     rows = {"change points": (found, (found.probs - exact.probs[found.k]) / found.stderr)}
     found, exact = evidence.fit(KEY, *model, 0.0, **options), evidence.exact(*model, -16.0, 16.0)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from exact import KEY, make_rng
 from scipy import signal, stats
@@ -25,7 +26,7 @@ SERIES = {
 
 
 def auto(series, **options):
-    return changepoint.auto(KEY, series, **options)
+    return changepoint.fit(KEY, series, **options)
 
 
 def sample(name):
@@ -33,18 +34,20 @@ def sample(name):
 
 
 @pytest.mark.parametrize("slope", [False, True])
-@pytest.mark.parametrize("rho", [0.0, 0.7])
-def test_score_is_the_student_density_of_its_model(slope, rho):
+@pytest.mark.parametrize("rho", [0.0, 0.7, -0.4])
+@pytest.mark.parametrize("missing", [[], [5, 9, 10, 15]])
+def test_score_is_the_student_density_of_its_model(slope, rho, missing):
     series = np.column_stack([NOISE + 0.1 * ROWS, OTHER])[:30]
-    series[[8, 9, 14]] = np.nan
+    series[missing] = np.nan
     score = Regression(slope=slope, autocorrelation=rho)
     posterior = Posterior(series, score=score, raw=True, drop_missing=True)
     rows, values = posterior.rows[5:20], (posterior.values - posterior.values.mean(axis=0))[5:20]
-    noise = rho ** np.abs(np.subtract.outer(range(15), range(15))) / (1 - rho**2)
+    noise = rho ** np.abs(np.subtract.outer(rows, rows)) / (1 - rho**2)
     weights = np.linalg.solve(noise, np.ones(15))
     times, wanted = rows - weights @ rows / weights.sum(), 15 * np.log(2 * np.pi)
     for column, (whole, variance, _) in zip(values.T, posterior.score._scales, strict=True):
-        shape = variance * noise + whole * (1 + slope * np.outer(times, times) * 4 / 15**2)
+        lines = np.outer(times, times) * 4 / (np.ptp(rows) + 1) ** 2
+        shape = variance * noise + whole * (1 + slope * lines)
         wanted += stats.multivariate_t(np.zeros(15), shape, df=8).logpdf(column)
     assert posterior.segments(np.int64(5), np.int64(20)) == pytest.approx(wanted, abs=1e-4)
 
@@ -94,6 +97,82 @@ def test_a_gap_in_a_trend_or_a_season_is_no_change():
     assert fit.lines[0].slope == pytest.approx(1, abs=0.01)
 
 
+DAYS = np.cumsum(np.where(ROWS < 90, 1, 7)) + 300 * (ROWS > 50)
+DATES = pd.Timestamp("2020-01-01") + pd.to_timedelta(DAYS, "D")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        DAYS,
+        -0.1 * DAYS,
+        DATES,
+        DATES.date,
+        DATES.strftime("%Y-%m-%d"),
+        DATES.tz_localize("UTC"),
+        DATES.to_period("D"),
+        DATES - DATES[0],
+    ],
+)
+def test_a_line_follows_its_times(times):
+    fit = changepoint.exact(NOISE + 0.1 * DAYS + 9 * LATE, times=times, score=Regression())
+    assert fit.map.tolist() == [120]
+    np.testing.assert_allclose(fit.times, (DAYS - DAYS[0]) / 7)
+    assert [line.slope for line in fit.lines] == pytest.approx([0.7, 0.7], abs=0.03)
+    assert fit.changes[0].level == pytest.approx(9, abs=1.5)
+
+
+def test_a_pandas_series_brings_its_dates():
+    fit = auto(pd.Series(NOISE + 0.1 * DAYS, DATES))
+    assert (fit.model, fit.map.size) == ("line", 0)
+    assert auto(NOISE + 0.1 * DAYS).map.size > 0
+    assert fit.plot(DATES.date).axes[0].lines[0].get_xdata()[-1] == fit.times[-1]
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (ROWS[1:], "one for each of 200 rows"),
+        (ROWS // 2, "row 1 is repeated"),
+        (np.roll(ROWS, 5), "row 5 is repeated or out of order"),
+        (np.where(ROWS == 7, np.nan, ROWS), "row 7 is missing"),
+        (DATES.where(ROWS != 7), "row 7 is missing"),
+        (["soon"] * 200, "numbers, dates or ISO"),
+    ],
+)
+def test_bad_times(times, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        auto(NOISE, times=times)
+
+
+@pytest.mark.parametrize("growing", ["season", "season and noise"])
+def test_a_season_that_grows_with_the_level(growing):
+    level, factor = 100 + 2 * ROWS - 60 * LATE, 1 + 0.2 * np.sin(ROWS * np.pi / 6)
+    fit = auto(level * factor + NOISE * (3 if growing == "season" else level * factor / 100))
+    assert fit.model.endswith(f"season(12) + growing {growing}") and fit.map.tolist() == [120]
+    assert fit.changes[0].level == pytest.approx(-60, rel=0.1)
+
+
+def test_a_random_walk_changes_where_it_jumps():
+    fit = auto(NOISE.cumsum() + 12 * LATE)
+    assert "random walk" in fit.reason and fit.map.tolist() == [120]
+    assert auto(NOISE.cumsum()).map.size == 0
+
+
+def test_an_option_of_the_papers_model_asks_for_it():
+    assert auto(NOISE, raw=True, method="exact").model == "flat"
+    assert auto(NOISE, score=changepoint.Gaussian(beta=1), method="exact").model == "flat"
+    assert auto(NOISE, rate=2, kmax=5).models
+
+
+@pytest.mark.parametrize("call", [changepoint.auto, changepoint.fit])
+@pytest.mark.parametrize("method", [None, "exact", "adaptive"])
+@pytest.mark.parametrize("series", [NOISE, np.ones(9)])
+def test_a_mistyped_option_is_refused(call, method, series):
+    with pytest.raises(TypeError, match="tolerence"):
+        call(KEY, series, method=method, tolerence=3)
+
+
 def test_columns_pool_their_evidence():
     columns = make_rng(2).normal(size=(200, 6)) + 0.7 * LATE[:, None]
     fit = auto(columns * 10.0 ** np.arange(6))
@@ -131,7 +210,7 @@ def test_the_demos_changes_are_found_even_among_few_candidates():
         (NOISE + 500 * LATE, "below what its prior expects"),
     ],
 )
-def test_the_default_model_says_when_it_does_not_fit(series, cause):
+def test_the_papers_model_says_when_it_does_not_fit(series, cause):
     assert cause in changepoint.exact(series).warnings[-1]
     assert changepoint.exact(NOISE + 3 * LATE).warnings == ()
 

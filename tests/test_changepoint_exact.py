@@ -185,7 +185,7 @@ def hard_series(name):
 def test_compiled_scores_are_right_where_float32_is_not(name):
     series, options = hard_series(name)
     posterior = Posterior(series, **options)
-    assert posterior.rounding_error(wide=False) > 0.05
+    assert posterior.rounding_error(pairs=False) > 0.05
     params = density.make_params(posterior, 0, 1, 3, np.ones((3, posterior.n)), 0)
     a, c, b = np.sort(make_rng(3).choice(posterior.n, (3, 300), replace=False), axis=0)
 

@@ -17,6 +17,10 @@ NOISE = make_rng(0).normal(size=300)
 STEPS = NOISE[:150] + np.repeat([0, 3, 1.5], 50)
 
 
+def sampled(key, series, **options):
+    return changepoint.fit(key, series, **{"score": changepoint.Gaussian()} | options)
+
+
 def misfit(fit, exact):
     """The worst error in P(k), in standard errors. A small floor allows for rounding."""
     wanted = exact.probs[np.searchsorted(exact.k, fit.k)]
@@ -25,7 +29,7 @@ def misfit(fit, exact):
 
 
 def assert_agrees(series, sampling=None, **options):
-    fit = changepoint.fit(KEY, series, **options, **(sampling or {}))
+    fit = sampled(KEY, series, **options, **(sampling or {}))
     exact = changepoint.exact(series, **options)
     assert fit.converged, fit.warnings
     assert misfit(fit, exact) < 4.5  # Student's t with 15 degrees of freedom: 4 in 10,000
@@ -72,7 +76,7 @@ def test_outlier_is_flagged():
 
 
 def test_seeds():
-    first, again, other = (changepoint.fit(make_key(s), STEPS) for s in (1, 1, 2))
+    first, again, other = (sampled(make_key(s), STEPS) for s in (1, 1, 2))
     assert first.summary() == again.summary() != other.summary()
     assert abs(first.probs.max() - other.probs.max()) < 6 * first.stderr.max()
 
@@ -84,21 +88,21 @@ def test_a_range_that_starts_too_narrow_is_widened(monkeypatch):
 
 
 def test_a_short_run_says_so():
-    fit = changepoint.fit(KEY, STEPS, num_steps=40)
+    fit = sampled(KEY, STEPS, num_steps=40)
     assert not fit.converged
     assert "NOT CONVERGED" in fit.summary()
 
 
 def test_budgets_are_kept():
-    assert 1e5 < changepoint.fit(KEY, STEPS, max_evaluations=3e5).num_evaluations <= 3e5
-    hurried = changepoint.fit(KEY, STEPS, max_seconds=1e-3)
+    assert 1e5 < sampled(KEY, STEPS, max_evaluations=3e5).num_evaluations <= 3e5
+    hurried = sampled(KEY, STEPS, max_seconds=1e-3)
     assert not hurried.converged and "out_of_time" in {w.code for w in hurried.warnings}
 
 
 def test_a_checkpoint_resumes(tmp_path):
-    first, again = (changepoint.fit(KEY, STEPS, checkpoint=tmp_path / "run.npz") for _ in range(2))
+    first, again = (sampled(KEY, STEPS, checkpoint=tmp_path / "run.npz") for _ in range(2))
     assert (tmp_path / "run.npz").exists()
-    assert first.summary() == again.summary() == changepoint.fit(KEY, STEPS).summary()
+    assert first.summary() == again.summary() == sampled(KEY, STEPS).summary()
 
 
 def test_two_columns_with_every_option():
@@ -106,6 +110,13 @@ def test_two_columns_with_every_option():
     series = np.column_stack([STEPS + 2 * (rows % 6), NOISE[150:] + (rows == 9) * 50])
     score = changepoint.Regression(slope=False, autocorrelation=0.3, period=6, outliers=True)
     assert 9 in assert_agrees(series, score=score).outliers
+
+
+@pytest.mark.long
+def test_uneven_times():
+    times = np.cumsum(make_rng(3).geometric(0.6, 150))
+    score = changepoint.Regression(autocorrelation=0.5)
+    assert_agrees(STEPS + 0.05 * times, times=times, score=score)
 
 
 def test_mass_at_a_limit_that_the_user_set_is_flagged():
@@ -136,7 +147,7 @@ def test_a_wrong_hastings_term_is_caught(monkeypatch):
 
     monkeypatch.setattr(target, "_move", lambda *_, **__: target._local(wrong, 2))
     options = {"kmin": 1, "kmax": 6}
-    fit = changepoint.fit(KEY, STEPS, method="rjmcmc", num_steps=400_000, **options)
+    fit = sampled(KEY, STEPS, method="rjmcmc", num_steps=400_000, **options)
     assert misfit(fit, changepoint.exact(STEPS, **options)) > 6
 
 
@@ -144,7 +155,7 @@ def test_a_wrong_hastings_term_is_caught(monkeypatch):
 def test_long_series():
     truth = np.arange(1, 10) * 4000
     series = make_rng(2).normal(np.repeat(np.arange(10) % 2 * 3, 4000))
-    fit = changepoint.fit(KEY, series)
+    fit = sampled(KEY, series)
     assert fit.converged
     assert np.abs(fit.map - truth).max() <= 3
     assert fit.position_probs.sum() == pytest.approx(fit.k @ fit.probs, abs=0.02)
@@ -175,4 +186,4 @@ def test_model_pieces():
 )
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
-        changepoint.fit(KEY, np.tile(NOISE, 6), **options)
+        sampled(KEY, np.tile(NOISE, 6), **options)

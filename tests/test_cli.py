@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -52,7 +53,7 @@ def test_report_uses_the_files_labels(run, path):
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
-        ("", {}),
+        ("--model flat", {}),
         ("--raw --kmin 1 --kmax 4 --lambda 2", {"raw": True, "kmin": 1, "kmax": 4, "rate": 2}),
         ("--min-length 5 --beta 2", {"min_length": 5, "score": changepoint.Gaussian(beta=2)}),
         (
@@ -79,7 +80,7 @@ def test_flags_reach_the_model(run, path, flags, options):
 
 def test_auto_names_its_model_the_column_and_the_lines_left_out(run, path):
     path.write_text("Title\n" + TEXT + f"Summe,{SERIES.sum():.2f}\n")
-    answer = strict_json(run(path, "--model", "auto", "--json")[1])
+    answer = strict_json(run(path, "--json")[1])
     assert (answer["model"][:5], answer["column"], answer["skipped_lines"]) == (
         "level",
         "z",
@@ -88,9 +89,52 @@ def test_auto_names_its_model_the_column_and_the_lines_left_out(run, path):
     (change,) = answer["changes"]
     assert (change["row"], change["kind"]) == (40, "level")
     assert change["size"] == pytest.approx(SERIES[40:].mean() - SERIES[:40].mean())
-    out = run(path, "--model", "auto")[1]
+    out = run(path)[1]
     assert out.startswith("Column 'z'") and "Line 73 left out: the sum" in out
     assert f"{answer['model']} is the most probable" in out
+
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "changes", "said"),
+    [
+        ("weak_trend.csv", [], "Model: line"),
+        ("line_with_gap.csv", [], "timed by 'date'"),
+        ("daily_then_weekly.csv", [], "Model: line"),
+        ("absent_days.csv", [228], "2020-09-12"),
+        ("growing_season_drop.csv", [100], "growing season"),
+        ("long_format.csv --where shop=A", [30], "(60 in all) left out: by --where"),
+        ("side_note.xlsx --column sales", [30], "60 points"),
+        ("side_note.xlsx", [30], "Column 'sales'"),
+        ("durations.xlsx", [30], "Column 'lap'"),
+        ("hidden_rows.xlsx", [30], "Hidden rows were read like the others: 10, from line 12 to 21"),
+        ("styled_xfd.xlsx", list(range(30, 1000, 30)), "1,000 points"),
+    ],
+)
+def test_samples_need_no_flags(capsys, arguments, changes, said):
+    name, *flags = arguments.split()
+    assert main(["changepoint", str(SAMPLES / name), *flags]) == 0
+    out = capsys.readouterr().out
+    assert f"MAP change points: {changes}" in out and said in out
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("open_quote.csv", "quote that line 27 opens"),
+        ("ditto.csv", "quote that line 22 opens"),
+        ("long_format.csv", "--where 'shop=A'"),
+        ("late_start.csv", "'sales', 'flag'"),
+        ("formula_beside.xlsx", "'units', 'revenue'"),
+        ("formulas_at_foot.xlsx", "(line 22) of column 'value' holds a formula with no saved"),
+        ("formula_unsaved.xlsx", "(line 2) of column 'sales' holds a formula with no saved"),
+    ],
+)
+def test_samples_that_cannot_be_read_name_the_cause(capsys, name, message):
+    assert main(["changepoint", str(SAMPLES / name)]) == 2
+    assert message in capsys.readouterr().err
 
 
 def test_segments_of_two_columns_keep_their_labels_as_text(run, path):
@@ -136,10 +180,10 @@ def test_plot_is_written(run, path):
         ("--t0 5", "Leave it out for exact"),
         ("--model auto --alpha 1", "needs --model flat or nig or poisson"),
         ("--model auto --raw", "Leave out --raw"),
-        ("--period 12", "needs --model auto or level or line"),
+        ("--model flat --period 12", "needs --model auto or level or line"),
         ("--model auto --period 40", "half of the series' 70"),
         ("--model line --autocorrelation 1", "between -1 and 1"),
-        ("--column 1 --column 2", "Several columns need --model auto"),
+        ("--model flat --column 1 --column 2", "columns for --model auto"),
         ("--encoding latin-99", "--encoding: 'latin-99' is not"),
         ("--sheet Data", "is for .xlsx"),
         ("--method adaptive --kmax 5000 --steps 1e15", "num_steps must be"),

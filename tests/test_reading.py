@@ -1,6 +1,8 @@
 """Files as people have them give the clean file's series, or a message that names the cause."""
 
 import datetime
+import zipfile
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,7 @@ import openpyxl
 import pytest
 from exact import make_rng
 
-from jssamc.cli import source
-from jssamc.cli.reading import read_series
+from jssamc.cli import arguments, reading, source, workbook
 
 VALUES = [1120.5, 963.25, -1210.0, 0.75, 8130.125]
 YEARS = ["1871", "1872", "1873", "1874", "1875"]
@@ -24,6 +25,14 @@ def european(z):
 
 
 CLEAN = "year,flow\n" + lines("{},{}")
+
+
+def read_series(path, **options):
+    """With one column's values as a row."""
+    args = arguments.parser().parse_args(["changepoint", str(path)])
+    assert options.keys() <= vars(args).keys()
+    series = reading.read_series(Namespace(**vars(args) | options))
+    return series._replace(values=series.values[:, 0])
 
 
 @pytest.fixture
@@ -48,7 +57,6 @@ LABELLED = {
     "bom": CLEAN.encode("utf-8-sig"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a bom": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("flow", "débit").encode("cp1252"),
     "titles": "Nile, at Aswan\nExported 2024-01-05\n\n" + CLEAN,
     "title over no header": "Nile\n" + lines("{},{}"),
@@ -110,6 +118,14 @@ def test_single_column(read, content):
         ("site,conc\nA,ND\nB,2.5\nC,ND\nD,3.5\nE,1.5\n", r"line 2.*'ND'"),
         (CLEAN.replace("1873", "Jan,77\n1873"), "Line 4 has no time.*--skip-line 4"),
         (CLEAN + ",20000\n", "Line 7 has no time.*--keep-line 7"),
+        (CLEAN.encode("utf-16-be"), "--encoding, such as utf-16"),
+        (CLEAN.replace("1873", "1880"), "'1874' at line 5 is out of order.*--ignore-times"),
+        ("t,z\n0,3.1\n1,4\n2,1\n0,2\n1,6\n", "Lines 2 and 5 both have the time '0'"),
+        ("t,kg,flag\n1,5 kg,1\n2,3 kg,0\n3,9 kg,4\n", "'kg', 'flag'. Choose one"),
+        ("t,z,flag\n1,ND,1\n2,ND,0\n3,2.5,4\n4,ND,0\n5,1,3\n", "'z', 'flag'. Choose one"),
+        ('note,t,z\na,1,5\n"b,2,3\nc,3,9\nd,4,1\n', "quote that line 3 opens"),
+        ('t,z,note\n1,5\n2,3,"b\n3,9\n4,1\n', "quote that line 3 opens"),
+        ('z\n5\n"3\n9"\n1\n', "quote that line 3 opens"),
         (b"PK\x03\x04\x14\x00", "spreadsheet"),
     ],
 )
@@ -122,10 +138,10 @@ def test_options_settle_what_is_ambiguous(read):
     assert read("t;z\n1;1.120\n2;963\n", decimal=",").values.tolist() == [1120, 963]
     assert read("3,5\n1,25\n7,5\n", decimal=",").values.tolist() == [3.5, 1.25, 7.5]
     several = "t,a,b\n1,5,3\n2,1,9\n3,4,2\n"
-    assert read(several, columns=["B"]).values.tolist() == [3, 9, 2]
-    assert read(several, columns=["2"]).values.tolist() == [5, 1, 4]
+    assert read(several, column=["B"]).values.tolist() == [3, 9, 2]
+    assert read(several, column=["2"]).values.tolist() == [5, 1, 4]
     with pytest.raises(ValueError, match=r"no column 'c'.*'a', 'b'"):
-        read(several, columns=["c"])
+        read(several, column=["c"])
 
 
 def test_dropped_rows_keep_their_numbers(read):
@@ -140,9 +156,94 @@ def test_dates_are_preferred_as_labels_and_their_order_is_checked(read):
     assert "backwards at line 3" in series.notes[0]
 
 
-def test_times_that_start_again_from_zero_go_backwards(read):
-    series = read("time,z\n0,3.1\n1,4\n2,1\n3,5\n4,9\n0,2\n1,6\n")
-    assert "backwards at line 7" in series.notes[0]
+def test_a_quoted_cell_may_have_several_lines(read):
+    text = 't,z,note\n1,5,\n2,3,"called,\nsee 4, 5"\n3,9,"a ""b"""\n4,1,5" pipe\n'
+    assert read(text.replace("4, 5", "page 5")).values.tolist() == [5, 3, 9, 1]
+
+
+DAYS = [0, 1, 2, 3, 7, 8, 9, 40, 41, 42, 400]
+DAY_FORMS = "%Y-%m-%d|%Y/%m/%d|%d.%m.%Y|%d/%m/%Y|%m/%d/%Y|%m/%d/%y|%d-%b-%y|%d %B %Y|%B %d, %Y"
+DAY_FORMS += "|%a, %d %b %Y|%Y%m%d|%Y-%m-%dT00:00:00Z|%Y年%m月%d日|%d%b%Y"
+HOURS = [0, 1, 2, 3, 7, 13, 14, 15]
+MONTHS_ON = [0, 1, 2, 3, 6, 7, 14, 15, 16]
+
+
+def moments(unit, counts):
+    start = np.datetime64("2019-12-25T18").astype(f"M8[{unit}]")
+    return (start + np.array(counts)).astype("M8[s]").tolist()
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "unit", "counts"),
+    [
+        *(
+            ("date", form, "D", DAYS)
+            for form in [
+                "%Y-%m-%d",
+                "%Y/%m/%d",
+                "%d.%m.%Y",
+                "%d/%m/%Y",
+                "%m/%d/%Y",
+                "%m/%d/%y",
+                "%d-%b-%y",
+                "%d %B %Y",
+                "%B %d, %Y",
+                "%a, %d %b %Y",
+                "%Y%m%d",
+                "%Y-%m-%dT00:00:00Z",
+                "%Y年%m月%d日",
+                "%d%b%Y",
+            ]
+        ),
+        *(
+            ("month", form, "M", MONTHS_ON)
+            for form in ("%Y-%m", "%b-%y", "%b %Y", "%m/%Y", "%Y%m", "%YM%m", "%d/%m/%Y", "%Y.%m")
+        ),
+        ("when", "%G-W%V", "W", DAYS),
+        ("when", "%Y-%m-%d %H:%M", "h", [*HOURS, 60]),
+        ("when", "%m/%d/%Y %I:%M:%S %p", "h", [*HOURS, 200]),
+        ("when", "%H:%M", "h", HOURS),
+        ("date;time", "%d.%m.%Y;%H:%M", "h", [*HOURS, 200]),
+        ("date;hour", "%Y-%m-%d;%H", "h", [*HOURS, 200]),
+        ("month;year", "%b;%Y", "M", MONTHS_ON),
+        ("Year;Month;Day", "%Y;%m;%d", "D", DAYS),
+    ],
+)
+def test_times_follow_the_file(read, header, form, unit, counts):
+    rows = (f"{when:{form}};{z}\n" for when, z in zip(moments(unit, counts), FLOWS, strict=False))
+    series = read(f"{header};z\n" + "".join(rows))
+    assert (series.times.tolist(), series.names) == (counts, ["z"])
+
+
+@pytest.mark.parametrize(
+    ("times", "steps", "note"),
+    [
+        ("2020Q3 2020Q4 2021Q1 2021Q4", [0, 1, 2, 5], ""),
+        ("2020-01-31 2020-02-29 2020-03-31 2020-06-30", [0, 1, 2, 5], ""),
+        ("1990.000 1990.083 1990.167 1990.417", [0, 1, 2, 5], ""),
+        ("2023-10-29T02:00+02:00 2023-10-29T02:00+01:00 2023-10-29T04:00+01:00", [0, 1, 3], ""),
+        ("2020-01-09 2020-01-08 2020-01-07 2020-01-04", [0, 1, 2, 5], "backwards at line 3"),
+        ("2020-01-01 2020-01-02 2020-01-33 2020-01-04", [0, 1, 2, 3], "first at line 4"),
+        ("01/11/2020 01/12/2020 01/01/2021 01/02/2021", [0, 1, 2, 3], "is 2020-12-01"),
+        ("a1 b2 c3 d4", None, "cannot be read"),
+    ],
+)
+def test_what_is_assumed_of_times_is_said(read, times, steps, note):
+    rows = (f"{time},{z}\n" for time, z in zip(times.split(), FLOWS, strict=False))
+    series = read("date,z\n" + "".join(rows))
+    assert (steps and series.times.tolist()) == steps and (series.times is None) == (not steps)
+    assert len(series.notes) == bool(note) and note in str(series.notes)
+
+
+def test_options_choose_the_times_and_the_rows(read):
+    text = "day,shop,km,z\n1,A,0,5\n1,B,1,7\n2,A,2,3\n2,B,5,8\n4,A,6,4\n4,B,7,6\n"
+    series = read(text, column=["z"], where=["shop=B"])
+    assert (series.values.tolist(), series.times.tolist()) == ([7, 8, 6], [0, 1, 3])
+    assert series.skipped == dict.fromkeys([2, 4, 6], "by --where")
+    assert read(text, time=["km"]).times.tolist() == [0, 1, 2, 5, 6, 7]
+    assert read(text, column=["z"], ignore_times=True).times is None
+    with pytest.raises(ValueError, match="Try --where 'shop=A'"):
+        read(text, where=["shop=C"])
 
 
 @pytest.mark.parametrize("times", ["", f"Country,Code,{','.join(map(str, range(1990, 2000)))}\n"])
@@ -154,7 +255,7 @@ def test_a_series_along_a_row_may_follow_several_names(read, times):
 def test_size_limits(read, monkeypatch):
     with pytest.raises(ValueError, match="over 2,000,000 rows"):
         read(b"1\n" * (source.MAX_POINTS + 1000))
-    monkeypatch.setattr(source, "MAX_BYTES", 10)
+    monkeypatch.setattr(reading, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
 
@@ -191,7 +292,7 @@ FLOWS = np.loadtxt(SAMPLES / "one_row.csv", delimiter=",").tolist()
 )
 def test_samples(name, column, skipped):
     for columns in [], [str(column)]:
-        series = read_series(str(SAMPLES / f"{name}.csv"), columns=columns)
+        series = read_series(str(SAMPLES / f"{name}.csv"), column=columns)
         assert (series.names, list(series.skipped)) == ([column], skipped)
         assert series.values.tolist() == FLOWS
         assert ("backwards at line 3" in str(series.notes)) == (name == "newest_first_us")
@@ -221,8 +322,8 @@ def test_summaries_are_known_by_value(read, kind):
     series = read(text + foot)
     assert series.values.tolist() == FLOWS
     assert series.skipped[41] == "the sum of other rows"
-    assert len(read(text + foot, keep_lines=[41, 42]).values) > 40
-    assert read(text, skip_lines=[1]).values.tolist() == FLOWS[1:]
+    assert len(read(text + foot, keep_line=[41, 42]).values) > 40
+    assert read(text, skip_line=[1]).values.tolist() == FLOWS[1:]
 
 
 def test_values_are_not_taken_for_summaries(read):
@@ -237,16 +338,15 @@ def test_values_are_not_taken_for_summaries(read):
 @pytest.mark.parametrize("name", ["débit", "Größe", "°C", "µg/m³", "price €", "Vazão"])
 def test_names_survive_their_encoding(read, name, rows):
     text = f"year,{name}\n" + lines("{},{}") * rows
-    for encoding in "cp1252", "utf-8", "utf-16-le", "utf-32":
-        assert read(text.encode(encoding)).names == [name]
+    for encoding in "cp1252", "utf-8", "utf-16", "utf-32":
+        assert read(text.encode(encoding), ignore_times=True).names == [name]
+    assert read(text.encode("utf-16-be"), ignore_times=True, encoding="utf-16-be").names == [name]
 
 
 def test_another_code_page_is_named_or_given(read):
     data = CLEAN.replace("flow", "Расход").encode("cp1251")
-    assert "--encoding" in read(data).notes[0]
     with pytest.raises(ValueError, match="--encoding"):
-        read(data, columns=["Расход"])
-    assert "--encoding" in read(data, encoding="utf-8").notes[0]
+        read(data, column=["Расход"])
     assert read(data, encoding="cp1251").names == ["Расход"]
 
 
@@ -267,3 +367,20 @@ def test_workbook(tmp_path):
     with pytest.raises(ValueError, match=r"'Data Copy'.*--sheet"):
         read_series(path)
     assert read_series(path, sheet="Data").values.tolist() == values
+
+
+def test_a_workbook_that_unpacks_to_too_much_is_refused(tmp_path):
+    path = tmp_path / "book.xlsx"
+    path.write_bytes((SAMPLES / "side_note.xlsx").read_bytes())
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/worksheets/sheet2.xml", b" " * workbook.MAX_UNPACKED)
+    with pytest.raises(ValueError, match="limit of 50 MB"):
+        read_series(path)
+
+
+def test_a_sheets_size_counts_cells_with_content_only(monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_CELLS", 20_000)
+    assert len(read_series(SAMPLES / "styled_xfd.xlsx").values) == 1000
+    monkeypatch.setattr(workbook, "MAX_CELLS", 2000)
+    with pytest.raises(ValueError, match="limit of 2,000 cells"):
+        read_series(SAMPLES / "styled_xfd.xlsx")

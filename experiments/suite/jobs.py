@@ -213,6 +213,7 @@ def _series(data: Path, name: str) -> np.ndarray:
 def changes(name: str, data: Path, **options: Any) -> Solve:
     """Errors in P(k), at each k that has a probability of 1% or more by either method."""
     series = _series(data, name)
+    options.setdefault("score", changepoint.Gaussian())
     exact = changepoint.exact(series, **options)
 
     def solve(key: jax.Array) -> Outcome:

@@ -28,11 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except BrokenPipeError:  # as with `| head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        where = f"{error.filename!r}: " if error.filename else ""
-        print(f"jssamc: error: {where}{error.strerror or error}.", file=sys.stderr)
-        return 2
-    except ValueError as error:
+    except (OSError, ValueError) as error:
         print(f"jssamc: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

@@ -7,6 +7,8 @@ from importlib import metadata
 from typing import Any
 
 from jssamc.problems import changepoint
+from jssamc.problems.changepoint.regression import GROWING
+from jssamc.problems.changepoint.target import MOVES
 
 SCORES: dict[str, Callable[..., changepoint.Score]] = {
     "flat": changepoint.Gaussian,
@@ -15,6 +17,9 @@ SCORES: dict[str, Callable[..., changepoint.Score]] = {
     "level": partial(changepoint.Regression, slope=False),
     "line": changepoint.Regression,
 }
+_MODELS = """auto: the most probable of level and line with their options (the default); flat: the
+paper's Gaussian model (the default with --raw, --alpha or --beta); nig: Gaussian, with a proper
+prior; poisson: counts; level, line: one or more columns, with the next five options"""
 
 
 def _whole(least: int, most: float = 1e15) -> Callable[[str], int]:
@@ -50,6 +55,9 @@ def _add_input(add: Any) -> None:
     add("file", metavar="FILE", help="a CSV, delimited text or .xlsx file; - for standard input")
     several = partial(add, action="append", default=[])
     several("--column", metavar="C", help="by name, or by number counted from 1; may be repeated")
+    several("--time", metavar="C", help="the column of times (default: detected); may be repeated")
+    add("--ignore-times", action="store_true", help="take the rows as evenly spaced")
+    several("--where", metavar="C=VALUE", help="read only the rows that have this value")
     add("--drop-missing", action="store_true", help="leave out empty, NaN and infinite cells")
     add("--delimiter", metavar="D", type=_delimiter, help="between cells (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ',' (default: detected)")
@@ -63,17 +71,10 @@ def _add_model(add: Any) -> None:
     add("--kmin", metavar="K", type=_whole(0), help="the fewest changes (default: from a pilot)")
     add("--kmax", metavar="K", type=_whole(0), help="the most changes (default: from a pilot)")
     add("--raw", action="store_true", help="do not standardise the series")
-    add("--min-length", metavar="L", type=_whole(1), help="of a segment (default: 1; auto: 3)")
-    add(
-        "--model",
-        choices=["auto", *SCORES],
-        default="flat",
-        help="auto: the most probable of level and line with their options, for real series; "
-        "flat: Gaussian, with the paper's flat prior on the mean (default); "
-        "nig: Gaussian, with a proper normal-inverse-gamma prior; poisson: counts; "
-        "level, line: one or more columns, with the next four options",
-    )
-    add("--period", metavar="P", type=float, help="the rows in a season (auto: detected)")
+    add("--min-length", metavar="L", type=_whole(1), help="of a segment (auto: 3; otherwise 1)")
+    add("--model", choices=["auto", *SCORES], help=_MODELS)
+    add("--period", metavar="P", type=float, help="the steps in a season (auto: detected)")
+    add("--growing", choices=GROWING, help="what is in proportion to the level")
     add("--autocorrelation", metavar="R", type=float, help="of AR(1) noise")
     add("--outliers", action="store_true", default=None, help="leave them out")
     add("--floor", metavar="F", type=float, help="noise to add, as a share of the whole variance")
@@ -81,33 +82,17 @@ def _add_model(add: Any) -> None:
     add("--beta", type=float, help="its second parameter")
     add("--prior-mean", metavar="M", type=float, help="nig: centre of the prior on the mean")
     add("--prior-weight", metavar="W", type=float, help="nig: how many points that is worth")
-    add(
-        "--lambda",
-        dest="rate",
-        metavar="LAMBDA",
-        type=float,
-        default=1.0,
-        help="the prior mean of the number of changes (default: 1)",
-    )
+    add("--lambda", dest="rate", type=float, default=1.0, help="the prior mean of k (default: 1)")
 
 
 def _add_run(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("sampling").add_argument
-    add("--method", choices=changepoint.METHODS, help="(default: adaptive; auto: the quickest)")
-    add(
-        "--moves",
-        choices=["informed", "paper"],
-        help="(default: informed for adaptive, and otherwise the paper's)",
-    )
+    add("--method", choices=changepoint.METHODS, help="(auto: the quickest; otherwise adaptive)")
+    add("--moves", choices=MOVES, help="(adaptive: informed; otherwise the paper's)")
     add("--t0", type=float, help="the gain of ssamc, msamc and samc (default: from a pilot)")
     add("--chains", metavar="N", type=_whole(1, 4096), default=16, help="(default: 16)")
     add("--steps", metavar="N", type=_whole(1), help="for each chain (default: as needed)")
-    add(
-        "--backend",
-        choices=["auto", "reference", "cpu", "gpu"],
-        default="auto",
-        help="(default: auto)",
-    )
+    add("--backend", choices=["auto", "reference", "cpu", "gpu"], default="auto")
     add("--seed", metavar="S", type=_whole(0, 2**32 - 1), default=0, help="(default: 0)")
     add = command.add_argument_group("output").add_argument
     add("--plot", metavar="OUT", help="draw the answer to a PNG, PDF or SVG file")

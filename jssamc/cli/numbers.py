@@ -4,9 +4,11 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
+
+from .dates import DATE
 
 _MISSING = re.compile(
     r"|n/?a|#n/?a|<na>|-?nan|null|none|nil|missing|[-\u2013\u2014.?]{1,2}|\\n"
@@ -23,11 +25,7 @@ _PARTS = re.compile(
     rf" *({_CURRENCY}|(?:[^\W\d]|[%‰°])[^\s,;|]{{0,9}}|)"
 )
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
-_DATE = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}[-/ ]?[QMW]\d|\d{4}[-/]\d\d$|\d{1,2}:\d\d"
-    r"|(\d{1,2}[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d",
-    re.IGNORECASE,
-)
+UNSAVED = "the formula in"  # stands for a number that a workbook has yet to compute
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -56,7 +54,7 @@ def split(cell: str) -> tuple[str, str]:
 
 
 def _is_numeral(text: str) -> bool:
-    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+    return any(p.fullmatch(text) for p in _NUMBER.values()) or text.startswith(UNSAVED)
 
 
 def is_number(cell: str) -> bool:
@@ -84,24 +82,17 @@ def is_evenly_spaced(cells: Sequence[str]) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    return bool(_DATE.match(cell)) and not is_number(cell)
+    return bool(DATE.match(cell)) and not is_number(cell)
 
 
 def _decimal_mark(texts: Sequence[str], delimiter: str | None) -> str:
     """The mark that the cells use. Cells such as 1.120 or 1,120 alone do not tell."""
-    votes = {".": 0, ",": 0}
-    unclear = ""
-    for text in texts:
-        if "." in text or "," in text:
-            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-            if len(marks) == 1:
-                votes[marks[0]] += 1
-                if votes[marks[0]] > 100:
-                    break
-            elif marks:
-                unclear = text
-    if any(votes.values()) or not unclear:
-        return max(votes, key=votes.__getitem__)
+    marked = islice((text for text in texts if "." in text or "," in text), 1000)
+    readings = {text: [m for m in ".," if _NUMBER[m].fullmatch(text)] for text in marked}
+    votes = Counter(marks[0] for marks in readings.values() if len(marks) == 1)
+    unclear = next((text for text, marks in readings.items() if len(marks) > 1), "")
+    if votes or not unclear:
+        return max(".,", key=votes.__getitem__)
     mark = "." if "." in unclear else ","
     if mark == "," == delimiter:
         return "."
@@ -117,8 +108,8 @@ def _decimal_mark(texts: Sequence[str], delimiter: str | None) -> str:
 
 def parse(
     cells: Sequence[str], decimal: str | None, delimiter: str | None
-) -> tuple[np.ndarray, int, str]:
-    """The column's values, NaN where there is none; and the first bad row, with what it is."""
+) -> tuple[np.ndarray, dict[int, str]]:
+    """The column's values, NaN where there is none; and what is wrong with each bad row."""
     plain = not re.search(r"[^-+.,0-9eE|]|-\|", "|".join(cells) + "|")
     texts, units = (cells, [""] * len(cells)) if plain else zip(*map(split, cells), strict=True)
     mark = decimal or _decimal_mark(texts, delimiter)
@@ -134,10 +125,8 @@ def parse(
             values[row] = float(text.replace(_OTHER[mark], "").replace(mark, "."))
             if units[row] not in allowed and values[row]:
                 theirs = f"in {usual!r}" if usual else "with no unit"
-                faults[row] = f"not a number written like the others, {theirs}"
+                faults[row] = f"not a number like the others, {theirs}"
         elif not is_missing(cells[row]):
             limit = cells[row][0] in LIMITS
-            faults[row] = (
-                "a limit, not a number" if limit else "not a number written like the others"
-            )
-    return values, *next(iter(faults.items()), (0, ""))
+            faults[row] = "a limit, not a number" if limit else "not a number like the others"
+    return values, faults

@@ -12,9 +12,7 @@ import jax
 
 def _use_every_core(chains: int) -> None:
     """One CPU device keeps one core busy. A user's own setting stands."""
-    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    ):
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.getenv("XLA_FLAGS", ""):
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(RuntimeError):  # JAX has started: main was called from a program
@@ -31,14 +29,11 @@ def _keep_short_loops_vectorised() -> None:
 
 def _keep_compiled_code() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
+        with contextlib.suppress(OSError, RuntimeError):  # no home to write to: compile every time
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jssamc"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # no home to write to: compile every time
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 

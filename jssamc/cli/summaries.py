@@ -12,11 +12,7 @@ from .numbers import is_missing
 
 _FOOT = 8  # the last rows, where a summary needs no odd label to be suspected
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
-    "sum": np.sum,
-    "mean": np.mean,
-    "median": np.median,
-    "minimum": np.min,
-    "maximum": np.max,
+    **{name: getattr(np, name) for name in ("sum", "mean", "median", "min", "max")},
     "SD": partial(np.std, ddof=1),
     "population SD": np.std,
     "variance": partial(np.var, ddof=1),
@@ -67,11 +63,7 @@ def _odd(cells: Sequence[str]) -> np.ndarray:
 
 
 def summary_rows(
-    values: np.ndarray,
-    times: Sequence[str],
-    labels: Sequence[Sequence[str]],
-    lines: Sequence[int],
-    kept: frozenset[int],
+    values: np.ndarray, times: list[str], labels: list[list[str]], lines: list[int], kept: list[int]
 ) -> dict[int, str]:
     """Why each such row is left out. `labels` has the columns that name rows, `times` included."""
     n = len(values)

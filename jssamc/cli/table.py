@@ -2,53 +2,53 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Any
 
-from .numbers import LIMITS, is_date, is_evenly_spaced, is_missing, is_number, is_quantity
+from .columns import TESTS, TIME_OR_INDEX, Column, is_named, kind_of, titles
+from .numbers import LIMITS, is_evenly_spaced, is_missing, is_number, is_quantity
 from .source import SAMPLE, Row, Source, is_comment
 
-TIME_NAME = re.compile(
-    r"(time|date|datetime|time ?stamp|year|yr|month|week|day|quarter|hour|period|epoch|step|t"
-    r"|index|idx|id|i|row|rownames|obs|no\.?|#|unnamed: \d+|jahr|datum|zeit)( ?[(\[].*)?",
-    re.IGNORECASE,
-)
-# A quantity is a number that may have a unit, or be a limit such as <1.
-_TESTS: dict[str, Callable[[str], bool]] = {
-    "number": is_number,
-    "date": is_date,
-    "quantity": is_quantity,
-}
 
-
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    names: list[str]  # empty strings if there is no header
-    above: list[list[str]]  # every row over the body, any of which may hold a column's name
-    rows: list[Row]
-    kinds: list[str]  # of each column: a key of _TESTS, "text" or "empty"
+    columns: list[Column]
+    lines: list[int]  # of each row in the file
+    headings: list[list[str]]  # the header, then each other row over the body, from the nearest
     skipped: dict[int, str]  # why each line was left out
 
-    def column(self, index: int, most: int | None = None) -> list[str]:
-        return [cells[index] if index < len(cells) else "" for _, cells in self.rows[:most]]
+    def named(self, wanted: str) -> Column:
+        """By its name, or by its number counted from 1."""
+        for names in self.headings[: 1 if wanted.isdecimal() else None]:
+            for fold in (str, str.casefold):
+                pairs = zip(names, self.columns, strict=False)
+                found = [column for name, column in pairs if fold(name) == fold(wanted.strip())]
+                if len(found) > 1:
+                    raise ValueError(f"Several columns are {wanted!r}. Give the number of one.")
+                if found:
+                    return found[0]
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(self.columns):
+            return self.columns[int(wanted) - 1]
+        known = titles(self.columns)
+        garbled = "" if known.isascii() else " If these names look wrong, pass --encoding."
+        raise ValueError(f"There is no column {wanted!r}, only {known}.{garbled}")
 
-
-def _kind(cells: list[str]) -> str:
-    present = [cell for cell in cells if not is_missing(cell)]
-    for kind, test in _TESTS.items():
-        if present and 2 * sum(map(test, present)) >= len(present):
-            return kind
-    return "text" if present else "empty"
+    def leave_out(self, reasons: dict[int, str]) -> None:
+        """`reasons` says why, for each row that is to go."""
+        self.skipped |= {self.lines[row]: why for row, why in reasons.items()}
+        lists: list[list[Any]] = [self.lines, *(column.cells for column in self.columns)]
+        for items in lists:
+            items[:] = [item for row, item in enumerate(items) if row not in reasons]
 
 
 def _fits(cells: list[str], kinds: list[str]) -> list[bool]:
     """For each filled cell of a column of numbers or dates, whether it is one."""
     pairs = zip(cells, kinds, strict=False)
     return [
-        _TESTS[kind](cell) or (cell[0] in LIMITS and is_quantity(cell))
+        TESTS[kind](cell) or (cell[0] in LIMITS and is_quantity(cell))
         for cell, kind in pairs
-        if kind in _TESTS and not is_missing(cell)
+        if kind in TESTS and not is_missing(cell)
     ]
 
 
@@ -56,7 +56,7 @@ def _are_units(cells: list[str], names: list[str]) -> bool:
     """Whether a row explains the one above, rather than being the header under a title."""
     if all(re.fullmatch(r"[(\[].*[)\]]|[-=: ]*", cell) for cell in cells):
         return True
-    timed = [any(map(TIME_NAME.fullmatch, row)) for row in (names, cells)]
+    timed = [any(is_named(cell, TIME_OR_INDEX) for cell in row) for row in (names, cells)]
     symbols = any(re.fullmatch(r"\S{0,5}[/%°²³^]\S{0,5}", cell) for cell in cells)
     return timed[0] or (symbols and not timed[1])
 
@@ -75,7 +75,7 @@ def _is_spoilt(index: int, rows: list[Row], names: list[str]) -> bool:
 def _header(rows: list[Row], kinds: list[str]) -> tuple[int | None, int]:
     """The indices of the row of names, if there is one, and of the first row of the body."""
     used = max(i for i, kind in enumerate(kinds) if kind != "empty") + 1
-    least = min(2, sum(kind in _TESTS for kind in kinds))
+    least = min(2, sum(kind in TESTS for kind in kinds))
     fitting = [[] if is_comment(cells) else _fits(cells, kinds) for _, cells in rows]
     fitting[0] = fitting[0] if len(rows[0][1]) > 1 or used == 1 else []  # a year as a title
     sound = [i for i, fits in enumerate(fitting) if fits and all(fits)]
@@ -151,7 +151,9 @@ def find_table(source: Source, ignored: frozenset[int]) -> Table:
     if not numeric:
         raise ValueError("The file has no rows with numbers. Is it a CSV file with values in it?")
     width = max(Counter(map(len, numeric)).most_common(), key=lambda pair: pair[::-1])[0]
-    kinds = [_kind([cells[i] for cells in numeric if i < len(cells)]) for i in range(width)]
+    filled = [[cells[i] for cells in numeric if any(cells[i : i + 1])] for i in range(width)]
+    # A few cells beside the table say nothing of where its header is.
+    kinds = [kind_of(c if 10 * len(c) > max(map(len, filled)) else []) for c in filled]
     pandas_series = rows[0][1][:2] == ["", "0"]
     header, start = (0, 1) if pandas_series else _header(rows[: 10 * SAMPLE], kinds)
     above = [cells for _, cells in rows[:start]]
@@ -165,12 +167,18 @@ def find_table(source: Source, ignored: frozenset[int]) -> Table:
     if one_short and is_evenly_spaced([cells[0] for _, cells in rows[:SAMPLE]]):
         names = ["", *names]  # as R writes row names
     width = max(len(names), 0 if names and source.delimiter != " " else width)
-    for line, cells in rows:
-        if any(cells[width:]):
+    if not rows:
+        raise ValueError("The file has no rows under its header.")
+    wider = [(line, cells) for line, cells in rows if any(cells[width:])]
+    for line, cells in wider:
+        if source.delimiter and cells[width]:  # after an empty cell, it is a note beside the table
             raise ValueError(
                 f"Line {line} has {len(cells)} cells, but the table has {width} columns. Quote "
                 f"values that contain {source.delimiter!r}, such as those with thousands "
                 "separators or decimal commas, or pass --delimiter."
             )
-    kinds = (kinds + ["empty"] * width)[:width]
-    return Table((names + [""] * width)[:width], above, rows, kinds, skipped)
+    columns = [
+        Column("".join(names[i : i + 1]) or i + 1, ["".join(row[i : i + 1]) for _, row in rows])
+        for i in range(max([width, *(len(cells) for _, cells in wider)]))
+    ]
+    return Table(columns, [line for line, _ in rows], [names, *above[::-1]], skipped)

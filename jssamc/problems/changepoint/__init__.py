@@ -1,8 +1,7 @@
 """Bayesian change points in a series: the model of Liang (2009), section 4, and its relatives."""
 
 from .answer import Fit
-from .choosing import auto
-from .fitting import METHODS, fit
+from .fitting import METHODS, auto, fit
 from .regression import Regression
 from .scores import Gaussian, NormalInverseGamma, Poisson, Score
 from .series import MAX_POINTS, simulate

@@ -11,6 +11,7 @@ import jssamc
 from . import describing, report
 from .posterior import SHORT, Posterior
 from .record import Interval, Record
+from .report import Labels
 from .scores import Gaussian
 
 _NOTABLE = 0.01  # a probability worth a warning
@@ -27,9 +28,7 @@ class Fit(Record):
         >>> fit.to_csv("segments.csv")
     """
 
-    def summary(
-        self, labels: Sequence[Any] | None = None, *, names: Sequence[str] | None = None
-    ) -> str:
+    def summary(self, labels: Labels = None, *, names: Labels = None) -> str:
         """P(k), the MAP and the warnings as text.
 
         `labels` names the rows, by date for example, and `names` the columns.
@@ -37,20 +36,14 @@ class Fit(Record):
         return report.summary(self, labels, names)
 
     def plot(
-        self,
-        labels: Sequence[Any] | None = None,
-        *,
-        exact: "Fit | None" = None,
-        names: Sequence[str] | None = None,
+        self, labels: Labels = None, *, exact: "Fit | None" = None, names: Labels = None
     ) -> Any:
         """A matplotlib figure: the series, its lines, the position probabilities and P(k)."""
         from .plotting import figure
 
         return figure(self, labels, exact, names)
 
-    def to_csv(
-        self, path: Any, labels: Sequence[Any] | None = None, *, names: Sequence[str] | None = None
-    ) -> None:
+    def to_csv(self, path: Any, labels: Labels = None, *, names: Labels = None) -> None:
         """Write a row for each segment and column: its line, and the change that starts it."""
         report.write_segments(self, path, labels, names)
 
@@ -77,9 +70,8 @@ def _intervals(
         share = float(weights[seen].sum())
         low = high = change
         if share > 0:
-            low, high = np.quantile(
-                nearest[seen], [0.025, 0.975], weights=weights[seen], method="inverted_cdf"
-            )
+            tails = [0.025, 0.975]
+            low, high = np.quantile(nearest, tails, weights=weights * seen, method="inverted_cdf")
         rows = posterior.rows[[change, int(low), int(high)]].tolist()
         found.append(Interval(rows[0], rows[1], rows[2], min(share, 1.0)))
     return tuple(found)
@@ -89,16 +81,14 @@ def _model_warnings(
     posterior: Posterior, k: np.ndarray, probs: np.ndarray, changes: np.ndarray
 ) -> list[jssamc.Caution]:
     found = {}
-    if posterior.kmin_given and k[0] == posterior.kmin > 0 and probs[0] > _NOTABLE:
-        found["kmin"] = (
-            f"P(k = {k[0]}) = {probs[0]:.3g} lies at the kmin that you set, so the range may cut "
-            "off part of the posterior. Lower kmin, or leave it out."
-        )
-    if k[-1] == posterior.kmax < posterior.most_changes and probs[-1] > _NOTABLE:
-        found["kmax"] = (
-            f"P(k = {k[-1]}) = {probs[-1]:.3g} lies at the kmax that you set, so the range may "
-            "cut off part of the posterior. Raise kmax, or leave it out."
-        )
+    at_kmin = posterior.kmin_given and k[0] == posterior.kmin > 0
+    at_kmax = k[-1] == posterior.kmax < posterior.most_changes
+    for limit, end, reached, verb in ("kmin", 0, at_kmin, "Lower"), ("kmax", -1, at_kmax, "Raise"):
+        if reached and probs[end] > _NOTABLE:
+            found[limit] = (
+                f"P(k = {k[end]}) = {probs[end]:.3g} lies at the {limit} that you set, so the "
+                f"range may cut off part of the posterior. {verb} {limit}, or leave it out."
+            )
     remedy = "Set a minimum segment length"
     if isinstance(posterior.score, Gaussian):
         remedy += ", or use the normal-inverse-gamma model"
@@ -124,7 +114,7 @@ def _model_warnings(
 
 def rounding_warnings(posterior: Posterior, float64: bool) -> list[jssamc.Caution]:
     # Two floats carry 48 bits and float64 has 53.
-    error = posterior.rounding_error(wide=True) / (32 if float64 else 1)
+    error = posterior.rounding_error(pairs=True) / (32 if float64 else 1)
     if error < 0.05:
         return []
     text = (
@@ -160,7 +150,10 @@ def assemble(
         warnings=(*warnings, *_model_warnings(posterior, k, probs, changes)),
         series=posterior.series if several else posterior.series[:, 0],
         season=posterior.series - posterior.cleaned if seasonal else None,
+        times=posterior.times,
         model=posterior.score.name,
+        models=posterior.models,
+        reason=posterior.reason,
         **describing.described(posterior, changes),
         standardised=posterior.standardised,
         **details,

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._shared import at
+from .double_float import DoubleFloat, Namespace, rounded
 from .posterior import Posterior
 from .scores import Score
-from .wide import Maths, Wide, rounded
 
-jax.tree_util.register_dataclass(Wide, data_fields=["high", "low"], meta_fields=[])
+jax.tree_util.register_dataclass(DoubleFloat, data_fields=["high", "low"], meta_fields=[])
 
-_MATHS = Maths(jnp)
+_JAX = Namespace(jnp)
 _MOST_FRAILTY = 31
 _FLOAT32_TOLERANCE = 0.01  # in nats, for the worst of thousands of segments
 
@@ -33,7 +33,7 @@ class Segmentation(NamedTuple):
 class Params:
     """Arrays are padded to a power of two, so that series of like length share compiled code.
 
-    A table of floats is a tuple: one array, or the two parts of a `Wide`. Informed proposals draw
+    A table of floats is a tuple: one array, or a `DoubleFloat`'s two. Informed proposals draw
     from `slot_owner`, in which point c fills the slots from `first_slot[c]` to `first_slot[c + 1]`.
     The second half of both serves births beyond `usual_k` changes. A death picks a change in
     proportion to the `frailty` of its point, a whole number that is 0 at both ends of the series.
@@ -63,25 +63,18 @@ def _padded(values: np.ndarray, size: int) -> np.ndarray:
     return np.pad(values, (0, size - len(values)), mode="edge")
 
 
-def needs_wide(posterior: Posterior) -> bool:
-    return not _x64() and posterior.rounding_error(wide=False) > _FLOAT32_TOLERANCE
-
-
-def _x64() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-
 def make_params(
     posterior: Posterior, kmin: int, kmax: int, capacity: int, weights: np.ndarray, usual_k: int
 ) -> Params:
     """`weights` is as from `aiming.proposal_weights`. Every point gets a least share besides."""
     size = padded_size(posterior.n + 1, 1024)
-    wide, dtype = needs_wide(posterior), jax.dtypes.canonicalize_dtype(np.float64)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    pairs = dtype == np.float32 and posterior.rounding_error(pairs=False) > _FLOAT32_TOLERANCE
 
     def table(values: np.ndarray) -> tuple[np.ndarray, ...]:
         values = _padded(values, size)
-        parts = Wide.of(values)
-        return (parts.high, parts.low) if wide else (values.astype(dtype),)
+        parts = DoubleFloat.of(values)
+        return (parts.high, parts.low) if pairs else (values.astype(dtype),)
 
     per_point = 8 if size <= 2**17 else 4  # a table's slots must number under 2^23
     shares = weights[:2] / weights[:2].sum(axis=1, keepdims=True).clip(1e-300)
@@ -118,7 +111,7 @@ def make_position(posterior: Posterior, changes: np.ndarray, capacity: int) -> S
 
 def _lookup(table: tuple[Any, ...], index: Any) -> Any:
     parts = [at(part, index) for part in table]
-    return Wide(*parts) if len(parts) == 2 else parts[0]
+    return DoubleFloat(*parts) if len(parts) == 2 else parts[0]
 
 
 def _scores(params: Params, start: Any, stop: Any) -> Any:
@@ -127,10 +120,9 @@ def _scores(params: Params, start: Any, stop: Any) -> Any:
     sums = [_lookup(after, stop) - _lookup(before, start) for before, after in tables]
     length = jnp.maximum(stop - start, 1)
     tabulated = _lookup(params.by_length, length)
-    size = Wide.of(length) if isinstance(tabulated, Wide) else length.astype(tabulated.dtype)
-    return _MATHS.where(
-        stop > start, tabulated + params.score.log_marginal(sums, size, _MATHS), 0.0
-    )
+    size = DoubleFloat.of(length) if len(params.by_length) == 2 else length.astype(tabulated.dtype)
+    scores = tabulated + params.score.log_marginal(sums, size, _JAX)
+    return _JAX.where(stop > start, scores, 0.0)
 
 
 def gain(params: Params, old: Sequence[Any], new: Sequence[Any]) -> jax.Array:

@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 
 
 class Line(NamedTuple):
-    """One column's fit in a segment: its value at `start`, its rise a row, and the SD about it."""
+    """One column's fit in a segment: its value at `start`, its rise a step, and the SD about it."""
 
     start: int
     stop: int
@@ -65,6 +65,7 @@ class Record(Answer):
     segments: tuple[Segment, ...]
     intervals: tuple[Interval, ...]
     series: np.ndarray
+    times: np.ndarray
     standardised: bool
     method: str
     num_chains: int = 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from .record import Record
 
+Labels = Sequence[Any] | None
 SHOWN = 1e-4  # smaller values of P(k) are left out of the ends of tables and plots
 
 
@@ -18,20 +19,16 @@ def printable(text: Any, width: int = 40) -> str:
     return shown if len(shown) <= width else shown[: width - 3] + "..."
 
 
-def checked_labels(fit: Record, labels: Sequence[Any] | None) -> Sequence[Any]:
-    if labels is None:
-        return range(len(fit.series))
-    if len(labels) != len(fit.series):
-        raise ValueError(
-            f"Got {len(labels)} labels for {len(fit.series)} rows. Give one label for each row."
-        )
-    return list(labels)  # a pandas Series would otherwise be indexed by its own index
+def named(fit: Record, labels: Labels, names: Labels) -> tuple[list[Any], list[Any]]:
+    """What to call the rows and the columns; by default, their numbers."""
 
+    def checked(given: Labels, count: int, what: str) -> list[Any]:
+        if given is not None and len(given) != count:
+            raise ValueError(f"Got {len(given)} {what}, but there are {count}. Give one each.")
+        return list(range(count) if given is None else given)
 
-def column_names(fit: Record, names: Sequence[str] | None) -> Sequence[str]:
-    if names is not None and len(names) != len(fit.columns):
-        raise ValueError(f"Got {len(names)} names for {len(fit.columns)} columns. Give one each.")
-    return [str(i) for i in range(len(fit.columns))] if names is None else list(names)
+    rows = checked(labels, len(fit.series), "labels for the rows")
+    return rows, checked(names, len(fit.columns), "names for the columns")
 
 
 def listed(rows: Any) -> str:
@@ -45,9 +42,12 @@ def shown_range(fit: Record) -> slice:
     return slice(notable[0], notable[-1] + 1)
 
 
-def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+def _table(rows: Sequence[Sequence[str]], without: set[str]) -> list[str]:
+    """Aligned, and without the columns of these headings."""
+    columns = [column for column in zip(*rows, strict=True) if column[0] not in without]
+    widths = [max(map(len, column)) for column in columns]
+    aligned = (map(str.rjust, row, widths) for row in zip(*columns, strict=True))
+    return ["  " + "  ".join(row).rstrip() for row in aligned]
 
 
 def _number(value: float, digits: int = 6) -> str:
@@ -64,25 +64,16 @@ def _k_table(fit: Record) -> list[str]:
     for k, p, error in zip(fit.k[part], fit.probs[part], fit.stderr[part], strict=True):
         bar = "#" * round(40 * np.nan_to_num(p))
         rows.append((str(k), _probability(p), _probability(error), bar.ljust(40)))
-    return table(rows if fit.num_chains else [(k, p, bar) for k, p, _, bar in rows])
+    return _table(rows, set() if fit.num_chains else {"+/-"})
 
 
-def _filled(rows: Sequence[Sequence[str]], without: set[str]) -> list[str]:
-    """A table without the columns of these headings."""
-    return table(
-        [[c for c, h in zip(row, rows[0], strict=True) if h not in without] for row in rows]
-    )
-
-
-def _change_rows(fit: Record, labels: Sequence[Any], names: Sequence[str]) -> list[Sequence[str]]:
-    rows: list[Sequence[str]] = [
-        ("row", "label", "95% interval", "probability", "column", "kind", "size")
-    ]
+def _change_rows(fit: Record, labels: Sequence[Any], names: Sequence[str]) -> list[Any]:
+    rows = [("row", "label", "95% interval", "probability", "column", "kind", "size")]
     intervals = {interval.row: interval for interval in fit.intervals}
     for change in fit.changes:
         row, low, high, probability = intervals[change.row]
         span = f"{printable(labels[low])} to {printable(labels[high])}"
-        size = f"{change.size:+.4g}" + (" a row" if change.kind == "slope" else "")
+        size = f"{change.size:+.4g}" + (" a step" if change.kind == "slope" else "")
         where = str(row), printable(labels[row]), span, f"{probability:.2f}"
         rows.append((*where, printable(names[change.column]), change.kind, size))
     return rows
@@ -96,11 +87,11 @@ def _segment_rows(fit: Record, labels: Sequence[Any], names: Sequence[str]) -> l
     return rows
 
 
-def summary(fit: Record, labels: Sequence[Any] | None, names: Sequence[str] | None) -> str:
+def summary(fit: Record, labels: Labels, names: Labels) -> str:
     unused = {"starts at", "slope"} if not any(line.slope for line in fit.lines) else {"mean"}
     unused |= {"label"} if labels is None else set()
     unused |= {"column"} if len(fit.columns) == 1 else set()
-    labels, names = checked_labels(fit, labels), column_names(fit, names)
+    labels, names = named(fit, labels, names)
     kept = int(np.isfinite(fit.columns[0]).sum())
     dropped = f" ({len(fit.series) - kept:,} missing left out)" if kept < len(fit.series) else ""
     scale = "standardised to mean 0 and SD 1" if fit.standardised else "not standardised"
@@ -115,8 +106,8 @@ def summary(fit: Record, labels: Sequence[Any] | None, names: Sequence[str] | No
     lines += [*_k_table(fit), ""]
     lines += [f"MAP change points: {fit.map.tolist()} (log posterior {fit.map_log_posterior:.2f})"]
     if fit.changes:
-        lines += _filled(_change_rows(fit, labels, names), unused)
-    lines += ["", "Segments", *_filled(_segment_rows(fit, labels, names), unused)]
+        lines += _table(_change_rows(fit, labels, names), unused)
+    lines += ["", "Segments", *_table(_segment_rows(fit, labels, names), unused)]
     if fit.warnings:
         lines += ["", *(f"Warning: {warning}" for warning in fit.warnings)]
     return "\n".join(lines)
@@ -129,10 +120,8 @@ def _as_text(label: Any) -> str:
     return "'" + text if formula else text
 
 
-def write_segments(
-    fit: Record, path: Any, labels: Sequence[Any] | None, names: Sequence[str] | None
-) -> None:
-    labels, names = checked_labels(fit, labels), column_names(fit, names)
+def write_segments(fit: Record, path: Any, labels: Labels, names: Labels) -> None:
+    labels, names = named(fit, labels, names)
     changes = {(change.row, change.column): change[2:4] for change in fit.changes}
     probabilities = {interval.row: interval.probability for interval in fit.intervals}
     heading = "start stop from to column level slope spread change_kind change_size probability"

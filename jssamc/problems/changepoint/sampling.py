@@ -66,10 +66,7 @@ class Sampling:
             if regions > self._shape[0] or capacity > self._shape[1]:
                 self._shape = rounded_up(regions, _SHAPE_UNIT), rounded_up(capacity, _SHAPE_UNIT)
             regions, capacity = self._shape
-        shape: dict[str, Any] = {"regions": regions, "capacity": capacity, "moves": moves}
-        model = target.build(
-            posterior, span.kmin, span.kmax, weights=span.weights, near=span.best, **shape
-        )
+        model = target.build(span, moves, regions, capacity)
         size = len(model.params.by_length[0])
         return Plan.of(
             _sampler(span, model, method, self._t0),

@@ -3,11 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
-from .wide import Maths
+from .._shared import positive_number
+
+
+class Adjusted(NamedTuple):
+    """The columns to be scored, with NaN in the rows that are left out."""
+
+    values: np.ndarray
+    noise_scale: np.ndarray  # each row's SD, in proportion to the others'
+    log_factor: float = 0.0  # what adjusting adds to the log evidence
 
 
 class Score:
@@ -46,9 +55,7 @@ class Score:
 
         Arithmetic and `xp.log`, `gammaln`, `maximum` and `where` keep extended precision.
         """
-        raise NotImplementedError(
-            f"{type(self).__name__} must define log_marginal(sums, length, xp)."
-        )
+        raise NotImplementedError(f"{self.name} must define log_marginal(sums, length, xp).")
 
     def by_length(self, length: np.ndarray) -> np.ndarray:
         """Terms that depend on the length alone. They are tabulated once, in float64."""
@@ -58,27 +65,32 @@ class Score:
         """The place to check the series, or to fill in defaults that depend on it."""
         return self
 
-    def cleaned(self, series: np.ndarray) -> np.ndarray:
-        """The columns to be scored, with NaN in the rows that are to be left out."""
-        return series
+    def adjusted(self, series: np.ndarray, times: np.ndarray) -> Adjusted:
+        """The place to take out what is no part of a segment, such as a season."""
+        return Adjusted(series, np.ones(len(series)))
 
-    def terms(
-        self, series: np.ndarray, rows: np.ndarray
-    ) -> tuple[Sequence[np.ndarray], Sequence[np.ndarray]]:
-        """The statistics and, if they differ, those of a point that opens a segment."""
-        return self.statistics(series), ()
+    def prepared(
+        self, series: np.ndarray, times: np.ndarray, noise_scale: np.ndarray
+    ) -> tuple["Score", Sequence[np.ndarray], Sequence[np.ndarray]]:
+        """The score for this series, its statistics, and any others for a segment's first point."""
+        score = self.for_series(series)
+        return score, score.statistics(series), ()
 
 
-def require_positive(**values: float | None) -> None:
-    for name, value in values.items():
-        if value is not None and not 0 < value < math.inf:
-            raise ValueError(f"{name} must be a positive, finite number, but is {value}.")
+class _Conjugate(Score):
+    def __post_init__(self) -> None:
+        for name in vars(self).keys() & {"alpha", "beta", "weight", "mean"}:
+            value = getattr(self, name)
+            if name == "mean" and not math.isfinite(value):
+                raise ValueError(f"mean must be finite, but is {value}.")
+            if name != "mean" and value is not None:
+                positive_number(name, value)
 
 
 def variance_terms(shape: np.ndarray, alpha: float, beta: float) -> np.ndarray:
     """What integrating out an inverse-gamma variance leaves, apart from `scatter_term`."""
     prior = alpha * math.log(beta) - math.lgamma(alpha)
-    return prior + Maths(np).gammaln(shape) - shape * np.log(shape)
+    return prior + gammaln(shape) - shape * np.log(shape)
 
 
 def scatter_term(shape: Any, scatter: Any, beta: float, xp: Any) -> Any:
@@ -87,7 +99,7 @@ def scatter_term(shape: Any, scatter: Any, beta: float, xp: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Gaussian(Score):
+class Gaussian(_Conjugate):
     """The paper's (14): a flat prior on the mean, and inverse-gamma(alpha, beta) variance.
 
     Example:
@@ -98,9 +110,6 @@ class Gaussian(Score):
     beta: float = 0.05
     name: ClassVar[str] = "flat"
     standardise: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        require_positive(alpha=self.alpha, beta=self.beta)
 
     def statistics(self, series: np.ndarray) -> Sequence[np.ndarray]:
         centred = series - series.mean()  # (14) ignores an offset, but rounding does not
@@ -117,7 +126,7 @@ class Gaussian(Score):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NormalInverseGamma(Score):
+class NormalInverseGamma(_Conjugate):
     """A proper prior: variance ~ inverse-gamma(alpha, beta), mean ~ N(mean, variance / weight).
 
     Example:
@@ -130,11 +139,6 @@ class NormalInverseGamma(Score):
     weight: float = 0.1
     name: ClassVar[str] = "nig"
     standardise: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        require_positive(alpha=self.alpha, beta=self.beta, weight=self.weight)
-        if not math.isfinite(self.mean):
-            raise ValueError(f"mean must be finite, but is {self.mean}.")
 
     def statistics(self, series: np.ndarray) -> Sequence[np.ndarray]:
         return series - self.mean, (series - self.mean) ** 2
@@ -150,7 +154,7 @@ class NormalInverseGamma(Score):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Poisson(Score):
+class Poisson(_Conjugate):
     """Counts, with a gamma(alpha, rate beta) prior on each segment's mean.
 
     By default beta centres the prior on the mean of the series.
@@ -164,16 +168,9 @@ class Poisson(Score):
     beta: float | None = None
     name: ClassVar[str] = "poisson"
 
-    def __post_init__(self) -> None:
-        require_positive(alpha=self.alpha, beta=self.beta)
-
     def for_series(self, series: np.ndarray) -> Score:
-        bad = series[(series < 0) | (series != np.round(series))]
-        if bad.size:
-            raise ValueError(
-                f"The Poisson model needs counts (whole numbers from 0 up), but the series holds "
-                f"{bad[0]:g}. Use a Gaussian model for measurements."
-            )
+        for bad in series[(series < 0) | (series != np.round(series))][:1]:
+            raise ValueError(f"The Poisson model needs counts, not {bad:g}. Use a Gaussian model.")
         return replace(self, beta=self.beta or self.alpha / (float(series.mean()) or 1.0))
 
     def statistics(self, series: np.ndarray) -> Sequence[np.ndarray]:

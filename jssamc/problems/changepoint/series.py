@@ -8,17 +8,9 @@ MAX_POINTS = 2_000_000
 MAX_COLUMNS = 20
 
 # Section 4: where each segment ends, its mean, and its standard deviation.
-_PAPER_SEGMENTS = (
-    (120, -0.5, 1.0),
-    (210, 0.5, 0.5),
-    (460, 0.0, 1.5),
-    (530, -1.0, 1.0),
-    (615, 0.5, 2.0),
-    (710, 1.0, 1.0),
-    (800, 0.0, 1.0),
-    (950, 0.5, 0.5),
-    (1000, 1.0, 1.0),
-)
+_ENDS = 120, 210, 460, 530, 615, 710, 800, 950, 1000
+_MEANS = -0.5, 0.5, 0.0, -1.0, 0.5, 1.0, 0.0, 0.5, 1.0
+_SDS = 1.0, 0.5, 1.5, 1.0, 2.0, 1.0, 1.0, 0.5, 1.0
 
 
 class Simulated(NamedTuple):
@@ -34,10 +26,8 @@ def simulate(seed: int = 0) -> Simulated:
         >>> len(series), len(changes)
         (1000, 8)
     """
-    ends, means, sds = map(np.array, zip(*_PAPER_SEGMENTS, strict=True))
-    lengths = np.diff(ends, prepend=0)
-    rng = np.random.default_rng(seed)
-    return Simulated(rng.normal(np.repeat(means, lengths), np.repeat(sds, lengths)), ends[:-1])
+    means, sds = (np.repeat(each, np.diff(_ENDS, prepend=0)) for each in (_MEANS, _SDS))
+    return Simulated(np.random.default_rng(seed).normal(means, sds), np.array(_ENDS[:-1]))
 
 
 def checked(series: Any, drop_missing: bool, several_columns: bool) -> np.ndarray:
@@ -55,13 +45,10 @@ def checked(series: Any, drop_missing: bool, several_columns: bool) -> np.ndarra
     if values.ndim != 2 or not 1 <= values.shape[1] <= (MAX_COLUMNS if several_columns else 1):
         raise ValueError(
             f"The series has shape {values.shape}, but must be one column of numbers, or up to "
-            f"{MAX_COLUMNS} columns for the models auto, level and line (`Regression`)."
+            f"{MAX_COLUMNS} columns for --model auto, level or line (`Regression`)."
         )
     if values.size > MAX_POINTS:
-        raise ValueError(
-            f"The series has {values.size:,} points, and the limit is {MAX_POINTS:,}. "
-            "Average neighbouring points, or split the series."
-        )
+        raise ValueError(f"The series is too long: the limit is {MAX_POINTS:,} values. Split it.")
     finite = np.asarray(np.isfinite(values).all(axis=1))
     if not drop_missing and not finite.all():
         row = int(np.argmin(finite))
@@ -82,9 +69,7 @@ def magnitude(values: np.ndarray) -> np.ndarray:
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """Mean 0 and SD 1 (with n - 1). A constant series becomes zeros."""
-    if values.min() == values.max():
-        return np.zeros_like(values)
-    scaled = values / magnitude(values)
-    centred = scaled - scaled.mean()
-    return centred / centred.std(ddof=1)
+    """Each column at mean 0 and SD 1 (with n - 1). A constant one becomes zeros."""
+    scaled = np.asfortranarray(values / magnitude(values))
+    centred = np.where(np.ptp(scaled, axis=0) > 0, scaled - scaled.mean(axis=0), 0)
+    return centred / centred.std(axis=0, ddof=1).clip(1e-300)

@@ -7,21 +7,11 @@ import numpy as np
 from . import aiming, answer, recursion, search
 from .answer import Fit
 from .posterior import Posterior
-from .scores import Score
 
 _MAX_WORK = 1e10  # of (kmax + 10) n^2; scoring a segment costs about as much as ten values of k
 _QUICK = 2e9  # about 15 s, which is what the sampler takes for each column
 _NEGLIGIBLE = -14.0  # the log probability at which a range of k that we chose may end
 _DRAWS = 4000
-
-
-def _forward(posterior: Posterior, kmax: int) -> np.ndarray:
-    if (kmax + 10) * posterior.n**2 > _MAX_WORK:
-        raise ValueError(
-            f"The exact recursion needs (kmax + 10) n^2 <= {_MAX_WORK:.0e}, but n = "
-            f"{posterior.n:,} and kmax = {kmax} or more. Sample instead, with the default method."
-        )
-    return recursion.forward(posterior, kmax)
 
 
 def _first_kmax(posterior: Posterior) -> int:
@@ -46,7 +36,12 @@ def is_quick(posterior: Posterior) -> bool:
 def solve(posterior: Posterior) -> Fit:
     kmax = _first_kmax(posterior)
     while True:
-        ahead = _forward(posterior, kmax)
+        if (kmax + 10) * posterior.n**2 > _MAX_WORK:
+            raise ValueError(
+                f"The exact recursion needs (kmax + 10) n^2 <= {_MAX_WORK:.0e}, but n = "
+                f"{posterior.n:,} and kmax = {kmax} or more. Sample instead, with `adaptive`."
+            )
+        ahead = recursion.forward(posterior, kmax)
         log_probs = ahead[1:, -1] + recursion.log_priors(posterior, kmax)
         log_probs -= np.logaddexp.reduce(log_probs)
         if kmax == posterior.kmax or log_probs[-1] < _NEGLIGIBLE:
@@ -70,33 +65,15 @@ def solve(posterior: Posterior) -> Fit:
     )
 
 
-def exact(
-    series: Any,
-    *,
-    kmin: int | None = None,
-    kmax: int | None = None,
-    raw: bool = False,
-    score: Score | None = None,
-    rate: float = 1.0,
-    min_length: int = 1,
-    drop_missing: bool = False,
-) -> Fit:
+def exact(series: Any, **options: Any) -> Fit:
     """P(k), the MAP and the position probabilities by the O(kmax n^2) recursion, in float64.
 
-    The options are those of `fit`. The intervals come from 4,000 independent draws.
+    The options are `fit`'s `times`, `kmin`, `kmax`, `raw`, `score`, `rate`, `min_length` and
+    `drop_missing`, but the default score is the paper's. The intervals come from 4,000 draws.
 
     Example:
         >>> print(changepoint.exact(series).map)
         [40]
     """
-    posterior = Posterior(
-        series,
-        kmin=kmin,
-        kmax=kmax,
-        raw=raw,
-        score=score,
-        rate=rate,
-        min_length=min_length,
-        drop_missing=drop_missing,
-    )
+    posterior = Posterior(series, **options)
     return answer.by_rule(posterior) or solve(posterior)

@@ -8,11 +8,12 @@ import numpy as np
 
 import jssamc
 
+from .._shared import one_of
 from . import aiming, density, search
 from . import moves as proposals
 from .density import Params, Segmentation
+from .plan import Range
 from .posterior import Posterior
-from .scores import Score
 
 MOVES = ("informed", "paper")
 
@@ -44,9 +45,7 @@ class Model:
     def position(self, changes: Any) -> Segmentation:
         """The position whose new segments start at these rows."""
         if len(changes) not in self.k:
-            raise ValueError(
-                f"This model has {self.k[0]} to {self.k[-1]} changes, but got {len(changes)}."
-            )
+            raise ValueError(f"Got {len(changes)} changes, not {self.k[0]} to {self.k[-1]}.")
         return density.make_position(self._posterior, self._points(changes), len(self.start.bounds))
 
     def log_posterior(self, changes: Any) -> float:
@@ -57,10 +56,7 @@ class Model:
     def _points(self, changes: Any) -> np.ndarray:
         rows = self._posterior.rows
         if not np.isin(changes, rows[1:]).all() or (np.diff(changes) <= 0).any():
-            raise ValueError(
-                f"changes must be increasing rows that hold a value, from {rows[1]} to "
-                f"{rows[-1]}, but are {changes}."
-            )
+            raise ValueError(f"changes must be increasing rows with values, from {rows[1]} on.")
         return np.searchsorted(rows, changes)
 
 
@@ -88,32 +84,16 @@ def _move(name: str, params: Params, narrow: bool) -> Any:
     return informed
 
 
-def check_moves(moves: str) -> None:
-    if moves not in MOVES:
-        raise ValueError(f"moves must be one of {MOVES}, but is {moves!r}.")
-
-
-def build(
-    posterior: Posterior,
-    kmin: int,
-    kmax: int,
-    *,
-    moves: str,
-    weights: np.ndarray,
-    near: np.ndarray,
-    regions: int | None = None,
-    capacity: int | None = None,
-) -> Model:
+def build(span: Range, moves: str, regions: int, capacity: int) -> Model:
     """Spare `regions` and `capacity` stay empty; they let other ranges reuse the compiled code."""
-    capacity = capacity or kmax + 2
-    params = density.make_params(posterior, kmin, kmax, capacity, weights, len(near))
+    posterior, kmin, kmax, near = span.posterior, span.kmin, span.kmax, span.best
+    params = density.make_params(posterior, kmin, kmax, capacity, span.weights, len(near))
+    start = search.polished(posterior, near, kmin, kmax)
     return Model(
         logdensity_fn=density.logdensity,
-        partition=jssamc.by_index(density.region, regions or kmax - kmin + 1),
+        partition=jssamc.by_index(density.region, regions),
         move=_move(moves, params, narrow=posterior.kmax - posterior.kmin < min(3, kmax - 1)),
-        start=density.make_position(
-            posterior, search.polished(posterior, near, kmin, kmax), capacity
-        ),
+        start=density.make_position(posterior, start, capacity),
         params=params,
         k=np.arange(kmin, kmax + 1),
         _posterior=posterior,
@@ -121,42 +101,26 @@ def build(
 
 
 def model(
-    series: Any,
-    *,
-    kmin: int = 0,
-    kmax: int,
-    moves: str = "informed",
-    raw: bool = False,
-    score: Score | None = None,
-    rate: float = 1.0,
-    min_length: int = 1,
-    drop_missing: bool = False,
+    series: Any, *, kmin: int = 0, kmax: int, moves: str = "informed", **options: Any
 ) -> Model:
     """The change-point posterior for kmin to kmax changes, as pieces for a sampler of your choice.
 
     `moves="paper"` gives (15)-(17) to the letter. `start` is a greedy segmentation. The other
-    options are those of `fit`.
+    options are those of `exact`.
 
     Example:
         >>> model = changepoint.model(series, kmax=3, moves="paper")
         >>> paper = jssamc.ssamc(model.logdensity_fn, model.partition, model.move, t0=5)
         >>> result = jssamc.run(key, paper, model.start, params=model.params, num_steps=100_000)
     """
-    check_moves(moves)
-    posterior = Posterior(
-        series,
-        kmin=kmin,
-        kmax=kmax,
-        raw=raw,
-        score=score,
-        rate=rate,
-        min_length=min_length,
-        drop_missing=drop_missing,
-    )
+    one_of("moves", moves, MOVES)
+    posterior = Posterior(series, kmin=kmin, kmax=kmax, **options)
     search.refuse_beyond_limit(posterior.kmax)
     evidence = aiming.local_evidence(posterior)
     near = search.greedy_modes(posterior, evidence)[0]
     weights = np.zeros((3, posterior.n))
     if moves == "informed":
         weights = aiming.proposal_weights(posterior, evidence, aiming.shaken(posterior, near))
-    return build(posterior, posterior.kmin, posterior.kmax, moves=moves, weights=weights, near=near)
+    kmin, kmax = posterior.kmin, posterior.kmax
+    span = Range(posterior, kmin, kmax, kmin, near, evidence, weights)
+    return build(span, moves, kmax - kmin + 1, kmax + 2)

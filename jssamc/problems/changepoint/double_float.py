@@ -1,4 +1,4 @@
-"""Numbers held as the sum of two float32s, good to about 14 digits.
+"""Double-float arithmetic (Dekker 1971): the sum of two float32s, good to about 14 digits.
 
 A long segment's score is a large number whose small changes matter, and its scatter is a small
 difference of large sums. Accelerators lack float64, so those cases use this arithmetic. It works
@@ -25,75 +25,72 @@ def _halves(x: Any) -> tuple[Any, Any]:
     return top, x - top
 
 
-def _normalised(high: Any, low: Any) -> "Wide":
+def _normalised(high: Any, low: Any) -> "DoubleFloat":
     total = high + low
-    return Wide(total, low - (total - high))
+    return DoubleFloat(total, low - (total - high))
 
 
 @dataclass(frozen=True)
-class Wide:
+class DoubleFloat:
     high: Any
     low: Any
 
-    __array_ufunc__ = None  # makes `array + Wide` defer to __radd__
+    __array_ufunc__ = None  # makes `array + DoubleFloat` defer to __radd__
 
     @staticmethod
-    def of(value: Any) -> "Wide":
-        if isinstance(value, Wide):
+    def of(value: Any) -> "DoubleFloat":
+        if isinstance(value, DoubleFloat):
             return value
         if isinstance(value, int | float):
             value = np.float64(value)
         high = value.astype(np.float32)
         if value.dtype == np.float64:
-            return Wide(high, (value - high).astype(np.float32))
-        return Wide(high, np.float32(0))
+            return DoubleFloat(high, (value - high).astype(np.float32))
+        return DoubleFloat(high, np.float32(0))
 
-    def rounded(self) -> Any:
-        return self.high + self.low
+    def __getitem__(self, index: Any) -> "DoubleFloat":
+        return DoubleFloat(self.high[index], self.low[index])
 
-    def __getitem__(self, index: Any) -> "Wide":
-        return Wide(self.high[index], self.low[index])
+    def __neg__(self) -> "DoubleFloat":
+        return DoubleFloat(-self.high, -self.low)
 
-    def __neg__(self) -> "Wide":
-        return Wide(-self.high, -self.low)
-
-    def __add__(self, other: Any) -> "Wide":
-        other = Wide.of(other)
+    def __add__(self, other: Any) -> "DoubleFloat":
+        other = DoubleFloat.of(other)
         high, error = _exact_sum(self.high, other.high)
         return _normalised(high, error + (self.low + other.low))
 
-    def __sub__(self, other: Any) -> "Wide":
-        return self + -Wide.of(other)
+    def __sub__(self, other: Any) -> "DoubleFloat":
+        return self + -DoubleFloat.of(other)
 
-    def __rsub__(self, other: Any) -> "Wide":
+    def __rsub__(self, other: Any) -> "DoubleFloat":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Wide":
+    def __mul__(self, other: Any) -> "DoubleFloat":
         if isinstance(other, int | float) and abs(math.frexp(other)[0]) == 0.5:
-            return Wide(self.high * other, self.low * other)
-        other = Wide.of(other)
+            return DoubleFloat(self.high * other, self.low * other)
+        other = DoubleFloat.of(other)
         (a, a_rest), (b, b_rest) = _halves(self.high), _halves(other.high)
         high, first = _exact_sum(a * b, a * b_rest)
         high, second = _exact_sum(high, a_rest * b)
         cross = self.high * other.low + self.low * other.high
         return _normalised(high, (first + second) + (a_rest * b_rest + cross))
 
-    def __truediv__(self, other: Any) -> "Wide":
+    def __truediv__(self, other: Any) -> "DoubleFloat":
         if isinstance(other, int | float):
             return self * (1 / other)
-        other = Wide.of(other)
+        other = DoubleFloat.of(other)
         guess = _halves(self.high / other.high)
         # Rebuilt from its bits, so that every use sees one rounding of the quotient.
         quotient = guess[0] + guess[1]
         return _normalised(quotient, (self - other * quotient).high / other.high)
 
-    def __rtruediv__(self, other: Any) -> "Wide":
-        return Wide.of(other) / self
+    def __rtruediv__(self, other: Any) -> "DoubleFloat":
+        return DoubleFloat.of(other) / self
 
     def __pow__(self, exponent: float) -> Any:
         if isinstance(exponent, int) and exponent >= 1:
             return self if exponent == 1 else self * self ** (exponent - 1)
-        return self.rounded() ** exponent
+        return rounded(self) ** exponent
 
     def __lt__(self, other: Any) -> Any:
         return (self - other).high < 0
@@ -110,24 +107,25 @@ class Wide:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def log(self) -> "Wide":
+    def log(self) -> "DoubleFloat":
         """Write the number as 2^e m with m near 1; then log m = 2 atanh((m - 1) / (m + 1))."""
         exponent = (self.high.view(np.int32) - np.float32(0.5**0.5).view(np.int32)) >> 23
         scale = ((127 - exponent) << 23).view(np.float32)
-        mantissa = Wide(self.high * scale, self.low * scale)
+        mantissa = DoubleFloat(self.high * scale, self.low * scale)
         s = (mantissa - 1) / (mantissa + 1)
         square = s * s
         t = square.high
         tail = t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13)))))
-        return Wide.of(exponent) * math.log(2) + s * (square * (Wide.of(tail) + 2 / 3) + 2)
+        series = square * (DoubleFloat.of(tail) + 2 / 3) + 2
+        return DoubleFloat.of(exponent) * math.log(2) + s * series
 
 
 def rounded(value: Any) -> Any:
-    return value.rounded() if isinstance(value, Wide) else value
+    return value.high + value.low if isinstance(value, DoubleFloat) else value
 
 
-class Maths:
-    """The `xp` that a score is given: NumPy or jax.numpy, with `gammaln`, aware of `Wide`."""
+class Namespace:
+    """The `xp` that a score is given: NumPy or jax.numpy, with `gammaln`, for pairs too."""
 
     def __init__(self, arrays: Any) -> None:
         self._arrays = arrays
@@ -139,22 +137,22 @@ class Maths:
     def log(self, x: Any) -> Any:
         if isinstance(x, int | float):
             return math.log(x)
-        return x.log() if isinstance(x, Wide) else self._arrays.log(x)
+        return x.log() if isinstance(x, DoubleFloat) else self._arrays.log(x)
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         where = self._arrays.where
-        if not isinstance(a, Wide) and not isinstance(b, Wide):
+        if not isinstance(a, DoubleFloat) and not isinstance(b, DoubleFloat):
             return where(condition, a, b)
-        a, b = Wide.of(a), Wide.of(b)
-        return Wide(where(condition, a.high, b.high), where(condition, a.low, b.low))
+        a, b = DoubleFloat.of(a), DoubleFloat.of(b)
+        return DoubleFloat(where(condition, a.high, b.high), where(condition, a.low, b.low))
 
     def maximum(self, a: Any, b: Any) -> Any:
-        if isinstance(a, Wide) or isinstance(b, Wide):
+        if isinstance(a, DoubleFloat) or isinstance(b, DoubleFloat):
             return self.where(rounded(a) > rounded(b), a, b)
         return self._arrays.maximum(a, b)
 
     def gammaln(self, x: Any) -> Any:
-        """Stirling's series at x + 6, good to 1e-10. XLA's own is slow, and not for `Wide`."""
+        """Stirling's series at x + 6, good to 1e-10. XLA's own is slow, and not for pairs."""
         if isinstance(x, int | float):
             return math.lgamma(x)
         shifted, plain = x + 6, rounded(x)
