@@ -23,6 +23,7 @@ from jssamc.estimates.assemble import result_of
 from jssamc.estimates.result import Result
 from jssamc.moves.default import Form, Learned
 from jssamc.moves.tuning import defaults
+from jssamc.partitions import has_coarse_edges
 from jssamc.positions import describe, real_size
 from jssamc.support import (
     PyTree,
@@ -142,7 +143,8 @@ def run_chains(
     )
     engine = engine_for(backend, sampler, state, params)
     state = extend(engine.backend, key, sampler, state, params, num_steps)
-    return engine.result(sampler, state, params)
+    result = engine.result(sampler, state, params)
+    return result.noted(coarse_edges=1) if has_coarse_edges(sampler.partition) else result
 
 
 def init(

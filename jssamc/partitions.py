@@ -23,6 +23,7 @@ from jssamc.support import (
 )
 
 MAX_REGIONS = 10**6
+_MOST_MOVED = 0.02  # by rounding, of the least gap between edges or of 1
 
 
 class Partition:
@@ -294,6 +295,12 @@ def reorder(partition: Partition, log_probs: ArrayLike) -> Partition:
     return Reordered(partition, order, jnp.argsort(order).astype(jnp.int32))
 
 
+def has_coarse_edges(partition: Partition) -> bool:
+    """Whether its edges have digits that matter, and that the present float type lacks."""
+    edges = [axis.edges for axis in partition.table_axes() if isinstance(axis, Binned)]
+    return float_type() == np.float32 and any(x.dtype == np.float64 for x in edges)
+
+
 def _binned(fn: Callable[..., Any] | None, edges: Any) -> Partition:
     traced = is_traced(edges)
     edges = (jnp if traced else np).asarray(edges)
@@ -306,6 +313,9 @@ def _binned(fn: Callable[..., Any] | None, edges: Any) -> Partition:
     # Whole edges stay whole, so that an integer statistic past 2^24 is binned exactly.
     whole = edges.dtype.kind != "f" and np.abs(edges).max() < 2**30
     given, edges = edges, edges.astype(canonicalize_dtype(int) if whole else float_type())
+    gap = np.abs(np.diff(given.astype(float))).min(initial=1.0)
+    if given.dtype == np.float64 and np.abs(edges - given).max() > _MOST_MOVED * gap:
+        edges = given  # `run` then takes float64
     for i in np.flatnonzero(~np.isfinite(edges))[:1]:
         raise ValueError(
             f"edges must be finite, but edges[{i}] = {edges[i]}. Drop it: both ends are open."

@@ -9,7 +9,7 @@ from exact import KEY, make_key, make_rng
 
 import jssamc
 from jssamc.problems import changepoint
-from jssamc.problems.changepoint import fitting, moves, target
+from jssamc.problems.changepoint import moves, sampling, target
 
 pytestmark = pytest.mark.slow
 
@@ -82,8 +82,10 @@ def test_seeds():
 
 
 def test_a_range_that_starts_too_narrow_is_widened(monkeypatch):
-    plan = fitting.first_plan
-    monkeypatch.setattr(fitting, "first_plan", lambda p: replace(plan(p), kmin=4, kmax=5, floor=0))
+    plan = sampling.first_range
+    monkeypatch.setattr(
+        sampling, "first_range", lambda p: replace(plan(p), kmin=4, kmax=5, floor=0)
+    )
     assert assert_agrees(STEPS).k[0] <= 2
 
 
@@ -145,7 +147,9 @@ def test_a_wrong_hastings_term_is_caught(monkeypatch):
         proposal = moves.paper(*args)
         return proposal._replace(log_ratio=0.97 * proposal.log_ratio)
 
-    monkeypatch.setattr(target, "_move", lambda *_, **__: target._local(wrong, 2))
+    monkeypatch.setattr(
+        target, "_move", lambda *_, **__: jssamc.local(target._as_change(wrong), uniforms=2)
+    )
     options = {"kmin": 1, "kmax": 6}
     fit = sampled(KEY, STEPS, method="rjmcmc", num_steps=400_000, **options)
     assert misfit(fit, changepoint.exact(STEPS, **options)) > 6

@@ -8,7 +8,6 @@ from exact import KEY, make_rng
 
 import jssamc
 from jssamc.problems import ising
-from jssamc.problems.ising import lattice
 
 
 def brute_force(size):
@@ -50,14 +49,14 @@ def test_thermodynamics_agree_with_enumeration():
 @pytest.mark.parametrize("size", [2, 3, 6])
 def test_every_flip_reports_its_true_change(size):
     spins = make_rng(size).choice(np.array([1, -1], np.int8), size * size)
-    here = lattice.Lattice(spins, lattice.level(lattice.Lattice(spins, None)))
+    here = ising.Lattice(spins, ising.level(ising.Lattice(spins, None)))
     uniforms = (jnp.arange(size * size)[:, None] + 0.5) / size**2
-    changes = jax.vmap(lambda u: lattice.flip(jssamc.Noise(None, u, None), here))(uniforms)
+    changes = jax.vmap(lambda u: ising.flip(jssamc.Noise(None, u, None), here))(uniforms)
     np.testing.assert_array_equal(changes.patch.spins.index, np.arange(size * size))
-    flipped = lattice.Lattice(spins * (1 - 2 * np.eye(size * size, dtype=np.int8)), None)
-    np.testing.assert_array_equal(changes.patch.level, jax.vmap(lattice.level)(flipped))
+    flipped = ising.Lattice(spins * (1 - 2 * np.eye(size * size, dtype=np.int8)), None)
+    np.testing.assert_array_equal(changes.patch.level, jax.vmap(ising.level)(flipped))
     np.testing.assert_array_equal(changes.statistic, changes.patch.level - here.level)
-    np.testing.assert_array_equal(changes.logdensity, jax.vmap(lattice.logdensity)(flipped))
+    np.testing.assert_array_equal(changes.logdensity, jax.vmap(ising.logdensity)(flipped))
 
 
 def test_an_even_lattice_matches_the_exact_counts(even):

@@ -96,7 +96,7 @@ def test_the_joint_density_of_a_glass_matches_enumeration():
 )
 def test_a_sweep_knows_its_level_and_the_count_of_moves_is_true(model):
     target = target_of(model, False, 1, "auto", make_rng(0))
-    plan, graph = target.plan, target.plan.options["params"]
+    plan, graph = target.planner, target.planner.options["params"]
     uniform = make_rng(1).random(target.updates, np.float32)
     start = jax.tree.map(lambda x: x[0], plan.starts.positions)
 

@@ -110,7 +110,7 @@ def test_each_column_may_have_its_own_prior_and_one_of_1_is_always_in():
     assert exact.best[0].columns == list(scores)[probs.argmax()]
     found = variable_selection.fit(KEY, X, Y, prior=prior, **SHORT)
     assert found.converged and largest_z(found, exact) < 5 and found.inclusion[4] == 1
-    assert found.num_evaluations > found.result.num_evaluations > 16 * 15_000
+    assert found.num_evaluations - found.plan.num_evaluations > 16 * 15_000
 
 
 @pytest.mark.long

@@ -36,6 +36,9 @@ def run_block(target: Target, keys: Array, state: State) -> State:
     chains, reports = _sample(target, keys, replace(state, chains=chains))
     in_a_row = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (reports.region, reports.notes))
     weights = rule.update_all(chains.weights, Block(*in_a_row), shared_in(target, state))
+    if (tally := chains.ledger.extra_evaluations) is not None:
+        tally = tally.plus(reports.extra_evaluations.sum((0, 1)))  # type: ignore[union-attr]
+        chains = chains._replace(ledger=chains.ledger._replace(extra_evaluations=tally))
     state = replace(state, chains=chains._replace(weights=weights))
     return recording.after_block(target, state, reports)
 

@@ -28,6 +28,7 @@ class Report(NamedTuple):
     outcome: Array
     slot: Array | None
     notes: PyTree
+    extra_evaluations: Array | None
 
 
 def metropolis_step(
@@ -99,7 +100,7 @@ def metropolis_step(
     step = Step(walker.region, goal, jnp.where(valid, log_ratio, -jnp.inf), gaps, moved)
     slot = jnp.asarray(proposal.slot, jnp.int32) if jax.tree.leaves(tuning) else None
     notes = rule.note(weights, step, partition)
-    report = Report(moved.region, goal, outcome, slot, notes)
+    report = Report(moved.region, goal, outcome, slot, notes, proposal.extra_evaluations)
     return moved, select(accept, goal_weight, log_weight), report
 
 

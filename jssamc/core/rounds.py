@@ -117,6 +117,7 @@ def _settle_counts(clock: Clock, ledger: Counts) -> Counts:
         early_visits=select(clock.round <= clock.plan.warmup_rounds, visits, ledger.early_visits),
         found_at=jnp.where(seen & (ledger.found_at < 0), clock.round - 1, ledger.found_at),
         outcomes=ledger.outcomes.carried(),
+        extra_evaluations=ledger.extra_evaluations and ledger.extra_evaluations.carried(),
         ends=jnp.stack([jnp.where(seen, index, len(seen)).min(), jnp.where(seen, index, 0).max()]),
         passages=jnp.minimum(ledger.passages, 2**30),
     )

@@ -88,6 +88,10 @@ def taken_over(
     layout = Layout.of(old)
     build = partial(_build, sampler, positions, params, plan, layout)
     blank = jax.eval_shape(lambda: build(old.recording, None))
+    if old.chains.ledger.extra_evaluations is None:  # as in files before format 3
+        tally = jax.tree.map(jnp.zeros_like, blank.chains.ledger.extra_evaluations)
+        ledger = old.chains.ledger._replace(extra_evaluations=tally)
+        old = replace(old, chains=old.chains._replace(ledger=ledger))
     if _shapes(blank) != _shapes(old) or sampler.walkers not in (AUTO, layout.walkers):
         raise ValueError(
             f"this state does not fit the sampler: it must come from {sampler.name} with the same "
@@ -172,6 +176,7 @@ def _build(
             passages=zero,
             mismatch=jnp.zeros(()),
             bad_start=~sound.all(),
+            extra_evaluations=Sum.zeros() if move.most_extra_evaluations else None,
         )
         draw = jax.tree.map(
             lambda x: x[0], Draw(walkers.position, walkers.logdensity, walkers.region)

@@ -52,6 +52,7 @@ class Counts(NamedTuple):
     passages: Array  # from one end to the other, since the warm-up
     mismatch: Array  # how far local moves strayed from a full score, in units of what is tolerated
     bad_start: Array
+    extra_evaluations: Sum | None = None  # of a move whose cost varies
 
 
 class Chains(NamedTuple):

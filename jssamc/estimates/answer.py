@@ -5,9 +5,11 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jssamc.estimates.cautions import Caution
+from jssamc.estimates.checks import cautions
 from jssamc.estimates.result import Result
 from jssamc.support import record
 
@@ -42,8 +44,8 @@ class Answer:
         """A matplotlib figure."""
         raise NotImplementedError
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.summary())
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": self.summary()}
 
     def _report(self, title: str, lines: Iterable[str]) -> str:
         how = "exact"
@@ -66,13 +68,16 @@ def verdict(
     failures: Iterable[Caution] = (),
     doubts: Iterable[Caution] = (),
     hidden: Collection[str] = (),
+    length: str = "num_steps",
 ) -> dict[str, Any]:
     """The fields of an `Answer`: the run's verdict, with a problem's own `failures` and `doubts`.
 
     The run's warnings with the `hidden` codes are left out, as is its advice on edges, which are
-    not the caller's to choose.
+    not the caller's to choose. `length` names the option that makes the problem's run longer.
     """
-    own = (x for x in result.warnings if x.code not in {"end_mass", *hidden})
+    result.require_single("warnings")
+    told = cautions(jax.device_get(result.diagnostics), length=length)
+    own = (x for x in told if x.code not in {"end_mass", *hidden})
     if (failures := tuple(failures)) and result.plan is not None:
         result = replace(result, plan=replace(result.plan, num_failures=len(failures)))
     return {
@@ -139,6 +144,17 @@ class Estimates:
         if name not in vars(self).get("values", ()):
             raise AttributeError(f"these Estimates have no {name!r}.")
         return self.values[name]
+
+    def gradient(self, name: str) -> tuple[Any, Any]:
+        """The derivative of one of the `values` in `params`, and its standard error."""
+        plan = self.result.plan
+
+        def value(params: Any, draws: Any) -> Any:
+            moved = plan.holding(params)
+            result = replace(self.result, draws=replace(draws, _params=moved.params))
+            return getattr(plan.estimates(moved, result), name)
+
+        return self.result.draws.jackknifed_gradient(value, plan.user_params)
 
     @property
     def warnings(self) -> tuple[Caution, ...]:

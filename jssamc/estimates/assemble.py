@@ -63,7 +63,9 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
         None,
         None,
     )
-    measures = verdict.measure(sampler, state, chain_log_probs, errors, desired, draws)
+    own = rule.arguments(jax.tree.map(lambda x: x[..., 0], chains.weights))
+    logdensity = partial(Target(sampler, params, None).logdensity, own=own)
+    measures = verdict.measure(sampler, state, chain_log_probs, errors, desired, draws, logdensity)
     measures["backend_differs"] = backend_gap.astype(float)
     chain_best = _chain_best(sampler, state, params)
     winner = jnp.argmax(chain_best.logdensity)

@@ -10,6 +10,7 @@ from jssamc.estimates.cautions import Caution
 
 _LONGER = "Raise num_steps."
 _FURTHER = "Raise num_steps, or use a move that travels further."
+_MORE = "Raise {}."
 _TOLD_IN_FULL = 2
 
 
@@ -18,7 +19,9 @@ class Check(NamedTuple):
 
     limit: float
     finding: str
-    remedy: str = ""
+    remedy: str = ""  # for whoever built the sampler
+    ready_made: str | None = None  # for a problem's caller, if another; {} makes the run longer
+    with_gain: str | None = None  # for the paper's samplers, if another
 
 
 # These explain whatever else is wrong.
@@ -44,6 +47,7 @@ FAULTS = {
         "{:,.0f} proposals were in no region, and were rejected: the partition's fn gave NaN, or "
         "an index outside 0 .. num_regions - 1.",
         "Add regions, or make the log density -inf there.",
+        "Return a number, and not NaN.",
     ),
     "local_mismatch": Check(
         1,
@@ -56,14 +60,21 @@ FAULTS = {
         "Run again with backend='reference'.",
     ),
     "rounding": Check(
-        0.1,
-        "The log density is so large that its floats are {:.2g} apart, which biases every chain.",
-        "Subtract a constant inside it, or switch on jax_enable_x64.",
+        0.05,
+        "Rounding leaves the log density in steps of {:.2g}, which biases every chain.",
+        "Subtract its large terms. Or take float64: jssamc.run does so by itself if it has no "
+        "checkpoint or budget, and anything else does under jax_enable_x64.",
+        "Shift or rescale the model, or switch on jax_enable_x64.",
+    ),
+    "coarse_edges": Check(
+        0,
+        "Rounding to float32 has moved the edges.",
+        "Use jssamc.run, which takes float64 for them, or switch on jax_enable_x64.",
     ),
     "stuck_chains": Check(
-        0, "{:.0f} chain(s) accepted no proposal.", "Use smaller steps, or check the move."
+        0, "{:.0f} chain(s) accepted no proposal.", "Use smaller steps, or check the move.", _MORE
     ),
-    "warmup_unfinished": Check(0, "The run is too short to get past its warm-up.", _LONGER),
+    "warmup_unfinished": Check(0, "The run is too short to get past its warm-up.", _LONGER, _MORE),
 }
 
 # Signs that the run is too short for its move, the most telling first.
@@ -71,12 +82,13 @@ SIGNS = {
     "single_chain": Check(
         0,
         "One chain gives no error bars (they are NaN) and nothing to agree with.",
-        "Run 4 or more.",
+        "Make num_chains 4 or more.",
     ),
     "mode_missed_by_pilots": Check(
         0,
         "{:.0f} mode(s) were found by only some of the plan's pilots, so there may be more.",
         "Start chains in the modes that you know of, or raise num_steps for a longer search.",
+        _MORE,
     ),
     "plan_failed": Check(
         0,
@@ -95,9 +107,11 @@ SIGNS = {
         0,
         "{:.0f} region(s) were proposed but never entered: they are not empty, though they show "
         "probability 0.",
+        "Raise num_steps, or use narrower regions.",
+        _MORE,
         "Raise num_steps or t0, or use narrower regions.",
     ),
-    "partly_found": Check(0, "{:.0f} region(s) were reached by only some chains.", _FURTHER),
+    "partly_found": Check(0, "{:.0f} region(s) were reached by only some chains.", _FURTHER, _MORE),
     "neck": Check(
         0.2,
         "Walkers linger at one region's extreme of the log density, as in the neck of a funnel. "
@@ -109,49 +123,58 @@ SIGNS = {
         "Some region has two separate parts, and walkers seldom cross between them, so their "
         "shares may be wrong alike in every chain.",
         "Partition by what tells the parts apart, use a move that jumps, or raise num_steps.",
+        _MORE,
     ),
     "separation": Check(
         0.25,
         "The chains disagree on where the mass is, as when they are stuck in different modes.",
         "Extend the regions over the barrier, use a move that jumps, or raise num_steps.",
+        _MORE,
     ),
     "missing_trips": Check(
         0,
         "There were too few round trips between the extreme regions. Each chain needs one, and "
         "they need three on average.",
         _FURTHER,
+        _MORE,
     ),
     "found_late": Check(
         0,
         "{:.0f} region(s) were first reached late, in the second half of the run, so there may "
         "be more.",
         _LONGER,
+        _MORE,
     ),
     "uneven_visits": Check(
         1,
         "Late visit frequencies miss the desired ones, so the weights have not settled, and may "
         "be wrong alike in every chain.",
-        "Raise num_steps; with the paper's samplers, raise t0 or use adaptive.",
+        _LONGER,
+        _MORE,
+        "Raise num_steps or t0, or use adaptive.",
     ),
     "spread": Check(
         1,
         "The chains disagree: their log probabilities have a standard deviation of {:.2g} in "
         "some region.",
         _FURTHER,
+        _MORE,
     ),
     "drift": Check(
-        1, "The weights still drift: a log weight is {:.2g} from its late average.", _LONGER
+        1, "The weights still drift: a log weight is {:.2g} from its late average.", _LONGER, _MORE
     ),
     "lingering_start": Check(
         1,
         "The visits of the whole run differ from the late ones by more than noise explains, so "
         "the start still shows in the estimate.",
         "Start nearer the bulk, or run longer.",
+        _MORE,
     ),
     "missing_samples": Check(
         0,
         "The effective sample size is under the 400 that are needed.",
         "Raise num_steps, or use adaptive.",
+        _MORE,
     ),
 }
 
@@ -163,6 +186,7 @@ NOTES = {
         1,
         "The run ended before its tolerance: the standard error is {:.2g} times that.",
         "Raise num_steps, or the budget.",
+        "Raise {}, and any other budget that you gave.",
     ),
     "restarted": Check(
         0,
@@ -187,6 +211,7 @@ NOTES = {
         "Regions with {:.1%} of the mass hold no stored draw, so expectations and gradients leave "
         "them out.",
         "Raise num_draws.",
+        _MORE,
     ),
 }
 
@@ -198,10 +223,22 @@ def is_converged(measures: Mapping[str, Array], signs: Mapping[str, Check] = SIG
     ).all()
 
 
+def is_too_coarse(measures: Mapping[str, Any]) -> bool:
+    return float(measures["rounding"]) > FAULTS["rounding"].limit
+
+
 def cautions(
-    measures: Mapping[str, Any], signs: Mapping[str, Check] = SIGNS
+    measures: Mapping[str, Any],
+    signs: Mapping[str, Check] = SIGNS,
+    *,
+    has_gain: bool = False,
+    length: str | None = None,
 ) -> tuple[Caution, ...]:
-    """The likeliest cause first. Signs after the first few, or after a fault, are told as one."""
+    """The likeliest cause first. Signs after the first few, or after a fault, are told as one.
+
+    The remedies are for a sampler, which `has_gain` t0 or not; or for a ready-made problem, whose
+    run is made longer by the option `length`.
+    """
 
     def failed(checks: Mapping[str, Check]) -> list[tuple[str, float, str]]:
         values = {name: float(measures[name]) for name in checks if name in measures}
@@ -214,7 +251,10 @@ def cautions(
     checks, remedies = {**FAULTS, **signs, **NOTES}, set()
 
     def told(name: str, value: float, finding: str) -> Caution:
-        remedy = "" if checks[name].remedy in remedies else checks[name].remedy
+        check = checks[name]
+        remedy = check.with_gain if has_gain and check.with_gain else check.remedy
+        remedy = check.ready_made.format(length) if length and check.ready_made else remedy
+        remedy = "" if remedy in remedies else remedy
         remedies.add(remedy)
         return Caution(f"{finding} {remedy}".strip(), name, value)
 

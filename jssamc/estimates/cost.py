@@ -2,13 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jssamc.core.layout import Layout
 from jssamc.core.sampler import Sampler
+from jssamc.core.state import State
 from jssamc.derivatives import GRADIENT_COST
 from jssamc.moves import affine
 from jssamc.moves.base import MOST_REFITS, Move
 from jssamc.moves.tuning import affine_points, setup_cost
-from jssamc.support import PyTree
+from jssamc.support import PyTree, is_traced
 
 
 class Cost(NamedTuple):
@@ -35,6 +38,15 @@ class Cost(NamedTuple):
 
     def after(self, spent: int) -> "Cost":
         return self._replace(fixed=self.fixed + spent)
+
+
+def extra_evaluations(state: State) -> Any:
+    """Those that a move of varying cost has tallied."""
+    if (tally := state.chains.ledger.extra_evaluations) is None:
+        return 0
+    if is_traced(tally):
+        return tally.value.sum(-1)
+    return np.sum(tally, (0, -1), float).astype(int).tolist()
 
 
 def cost_of(sampler: Sampler, position: PyTree, chains: int, layout: Layout) -> Cost:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from jax.scipy.special import logsumexp
 from jssamc.core.sampler import Sampler
 from jssamc.estimates import pooling
 from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
+from jssamc.estimates.steps import Integrand, leibniz_term
 from jssamc.positions import describe
-from jssamc.support import PyTree, nearest, record, same_structure, usual_settings, whole_number
+from jssamc.precision import in_own_precision
+from jssamc.support import PyTree, function, nearest, record, same_structure, whole_number
 
 
 @record
@@ -44,18 +47,19 @@ class Draws:
         return self._stored
 
     @property
-    @usual_settings()
+    @in_own_precision
     def log_weight(self) -> Array:
         """Log importance weights, which sum to 1 over all chains; -inf for an empty slot."""
         return _log_weights(self._log_probs, self.region, self._stored, self._log_factors())
 
-    @usual_settings()
+    @in_own_precision
     def expectation(self, fn: Callable[..., PyTree]) -> PyTree:
         """The estimate of E[fn(position)] under the target."""
         weights = jnp.exp(self.log_weight)
-        return jax.tree.map(lambda x: jnp.sum(_scaled(weights, x), (0, 1)), self._values(fn))
+        zero = self._leibniz_term(Integrand(fn=fn))
+        return jax.tree.map(lambda x: jnp.sum(_scaled(weights, x), (0, 1)) + zero, self._values(fn))
 
-    @usual_settings()
+    @in_own_precision
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
         """The standard error of `expectation(fn)`, by leaving out each chain in turn."""
         frozen = lax.stop_gradient(self)
@@ -68,7 +72,7 @@ class Draws:
 
         return jax.tree.map(error, frozen._values(fn))
 
-    @usual_settings()
+    @in_own_precision
     def effective_sample_size(self, fn: Callable[..., PyTree] | None = None) -> PyTree:
         """How many independent draws would estimate E[fn] as well.
 
@@ -85,9 +89,16 @@ class Draws:
             size, self._values(fn), self.expectation(fn), self.expectation_stderr(fn)
         )
 
-    @usual_settings()
-    def resample(self, key: Array, num_samples: int = 1000, *, by_chain: bool = False) -> PyTree:
-        """Unweighted positions from the target, by systematic resampling.
+    @in_own_precision
+    def resample(
+        self,
+        key: Array,
+        num_samples: int = 1000,
+        *,
+        by_chain: bool = False,
+        transform: Callable[..., PyTree] | None = None,
+    ) -> PyTree:
+        """Unweighted positions from the target, or their `transform`, by systematic resampling.
 
         The shape is (num_samples, ...), in random order; or with `by_chain`, (chains,
         num_samples, ...), each chain from its own draws and in order of time.
@@ -103,11 +114,15 @@ class Draws:
         weights = lax.stop_gradient(self.log_weight)
         if by_chain:
             index = jax.vmap(picked)(jax.random.split(offset_key, len(weights)), weights)
-            return jax.tree.map(lambda x: jax.vmap(lambda x, i: x[i])(x, index), self.position)
-        index = jax.random.permutation(order_key, picked(offset_key, weights.ravel()))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[index], self.position)
+            rows = jax.tree.map(lambda x: jax.vmap(lambda x, i: x[i])(x, index), self.position)
+        else:
+            index = jax.random.permutation(order_key, picked(offset_key, weights.ravel()))[None]
+            rows = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[2:]))[index], self.position)
+        if transform is not None:
+            rows = over_draws(function("transform", transform), rows, self._params)
+        return rows if by_chain else jax.tree.map(lambda x: x[0], rows)
 
-    @usual_settings()
+    @in_own_precision
     def reweight(self, params: PyTree) -> "Draws":
         """The same draws, weighted for the target at other `params`, such as another temperature.
 
@@ -133,14 +148,14 @@ class Draws:
         return replace(self, logdensity=logdensity, _log_factor=factor, _params=params)
 
     @property
-    @usual_settings()
+    @in_own_precision
     def log_z_ratio(self) -> Array:
         """After `reweight`: log Z at these params, less log Z at the run's."""
         plain = replace(self, _log_factor=jnp.zeros_like(self._log_factor), _sampler=None)
         return logsumexp(plain.log_weight + self._log_factors())
 
     @property
-    @usual_settings()
+    @in_own_precision
     def log_z_ratio_stderr(self) -> Array:
         frozen = lax.stop_gradient(self)
         return pooling.left_out_error(jnp.log(frozen._left_out_sum(jnp.exp(frozen.log_weight))))
@@ -196,7 +211,28 @@ class Draws:
 
     def _log_tilt(self) -> Array:
         assert self._sampler is not None
-        return log_tilt(self._sampler, self.position, self._params)
+        zero = self._leibniz_term(Integrand((self._sampler.logdensity_fn,)))
+        return log_tilt(self._sampler, self.position, self._params) + zero
+
+    def _leibniz_term(self, integrand: Integrand) -> Array | float:
+        if self._params is None:
+            return 0.0
+        return leibniz_term(integrand, self.position, self._stored, self._params)
+
+    @in_own_precision
+    def jackknifed_gradient(self, fn: Callable[..., PyTree], params: PyTree) -> tuple[Any, Any]:
+        """Of `fn(params, draws)`, with the standard error from leaving out each chain in turn."""
+
+        def without(chain: Array) -> PyTree:
+            """The last number is no chain's, and leaves all in."""
+            stored = self._stored & (jnp.arange(len(self.region))[:, None] != chain)
+            log_probs = jnp.vstack([self._left_out, self._log_probs])[chain]
+            draws = replace(self, _stored=stored, _log_probs=log_probs)
+            return jax.jacrev(fn)(jax.tree.map(jnp.asarray, params), draws)
+
+        slopes = lax.map(without, jnp.arange(len(self.region) + 1))
+        errors = jax.tree.map(lambda x: pooling.left_out_error(x[:-1]), slopes)
+        return jax.tree.map(lambda x: x[-1], slopes), errors
 
     def _log_mass_changes(self) -> Array:
         """Zeros, whose derivative is that of each region's log mass.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from jssamc.core.state import Best, State, steps_taken
 from jssamc.estimates import checks
 from jssamc.estimates.cautions import Caution
-from jssamc.estimates.cost import Cost
+from jssamc.estimates.cost import Cost, extra_evaluations
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.gradients import refuse_moving_regions, with_slope
 from jssamc.estimates.pooling import left_out_error, normalised
@@ -84,9 +85,7 @@ class Result(HoldsFunctions):
     @property
     def chain_log_probs(self) -> Array:
         """Each chain's own estimate. All have the derivative of the pooled one."""
-        if not is_traced(self.draws._log_probs) and not is_traced(self.draws._params):
-            return self._chain_log_probs
-        zeros = jnp.zeros_like(self._probs)
+        zeros = np.zeros(np.shape(self._probs), np.float32)
         slope = self._with_slope(zeros, _log_probs, _refuse_moving_regions)
         return self._chain_log_probs + slope[..., None, :]
 
@@ -103,7 +102,7 @@ class Result(HoldsFunctions):
     def observed(self) -> PyTree:
         """The estimate of E[observe(position)], from every step after the warm-up."""
         observe = self.state.recording.observe
-        if observe is None or not is_traced(self.draws._params):
+        if observe is None:
             return self._observed
         leaves, tree = flatten(self._observed)
 
@@ -123,13 +122,14 @@ class Result(HoldsFunctions):
     @property
     def num_evaluations(self) -> Any:
         """Of the log density, in all chains and in planning. A gradient counts as 3."""
-        return self._cost.of(self.num_steps)
+        return self._cost.of(self.num_steps) + extra_evaluations(self.state)
 
     @property
     def warnings(self) -> tuple[Caution, ...]:
         """Each failed check and each doubt, with what to change. The likeliest cause is first."""
         self.require_single("warnings")
-        return checks.cautions(jax.device_get(self.diagnostics))
+        has_gain = self._name in ("samc", "msamc", "ssamc")
+        return checks.cautions(jax.device_get(self.diagnostics), has_gain=has_gain)
 
     def expectation(self, fn: Callable[..., PyTree]) -> PyTree:
         """The estimate of E[fn(position)] under the target, from the stored draws."""
@@ -137,6 +137,21 @@ class Result(HoldsFunctions):
 
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
         return self._stacked(lambda draws: draws.expectation_stderr(fn))(self.draws)
+
+    def gradient(self, fn: Callable[["Result"], PyTree]) -> tuple[PyTree, PyTree]:
+        """The derivative of `fn(result)` in `params`, and its standard error.
+
+        `fn` reads estimates that have a derivative, such as `lambda r: r.log_z`.
+        """
+        self.require_single("gradient", traced_ok=True)
+        if self.draws._params is None or self.draws._sampler is None:
+            raise ValueError("a gradient needs a run with params=, and not one from a file.")
+
+        def value(params: PyTree, draws: Draws) -> PyTree:
+            moved = replace(draws, _params=params)
+            return fn(replace(self, draws=moved, _probs=jnp.exp(draws._log_probs)))
+
+        return self.draws.jackknifed_gradient(value, self.draws._params)
 
     def anchor(self, log_mass: ArrayLike, region: Any = None) -> "Result":
         """This result with an absolute `log_z`, given the log mass of `region`, or of the whole.
@@ -203,6 +218,11 @@ class Result(HoldsFunctions):
         self, value: Array, surrogate: Callable[[Draws], Array], check: Any = None
     ) -> Array:
         draws = self.draws
+        if getattr(self.converged, "dtype", None) == jax.dtypes.float0:
+            raise TypeError(
+                "this Result is the derivative of one, which holds no estimates. Read log_probs, "
+                "log_z or an expectation inside the function that is differentiated."
+            )
         if not is_traced((draws._sampler, draws._params)):
             return value
 

@@ -1,5 +1,6 @@
 """The measures behind `converged`."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,6 +12,8 @@ from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
 from jssamc.estimates import mixing
 from jssamc.estimates.draws import Draws
 from jssamc.partitions import Binned
+from jssamc.precision import PROBES, effective_spacing
+from jssamc.support import PyTree
 
 
 def measure(
@@ -20,6 +23,7 @@ def measure(
     log_probs_stderr: Array,
     desired: Array,
     draws: Draws,
+    logdensity_fn: Callable[[PyTree], Array],
 ) -> dict[str, Array]:
     """The value for each check that applies to this sampler."""
     ledger, clock, count = state.chains.ledger, state.clock, len(chain_log_probs)
@@ -32,7 +36,7 @@ def measure(
         "outside_proposals": outcomes[OUTSIDE].sum(),
         "nan_proposals": outcomes[NOT_A_NUMBER].sum(),
         "local_mismatch": ledger.mismatch.max(),
-        "rounding": _rounding(draws),
+        "rounding": _rounding(logdensity_fn, draws),
         "single_chain": count == 1,
         "restarted": clock.plan.warm,
         "warmup_unfinished": (clock.round <= clock.plan.warmup_rounds) | (clock.round < 2),
@@ -69,10 +73,12 @@ def _is_valid(sampler: Sampler) -> Array:
     return valid
 
 
-def _rounding(draws: Draws) -> Array:
-    """The spacing of the floats at the smallest of the draws' log densities."""
+def _rounding(logdensity_fn: Callable[[PyTree], Array], draws: Draws) -> Array:
+    """The spacing of the floats at the smallest log density; or within it, if terms cancel."""
     least = jnp.min(jnp.abs(draws.logdensity), where=draws.stored, initial=jnp.inf)
-    return jnp.where(jnp.isfinite(least), jnp.spacing(least), 0)
+    last = jax.tree.map(lambda x: x[:PROBES, -1], draws.position)
+    within = jax.vmap(partial(effective_spacing, logdensity_fn))(last).mean()
+    return jnp.where(jnp.isfinite(least), jnp.maximum(jnp.spacing(least), within), 0)
 
 
 def _separation(draws: Draws) -> Array:

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from jssamc.estimates.answer import Answer
-from jssamc.estimates.gradients import over_draws
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
-from jssamc.support import PyTree, function
+from jssamc.support import PyTree
 
 
 def to_arviz(
@@ -59,11 +58,10 @@ def to_arviz(
         warnings.warn("the run has not converged: see result.summary().", RuntimeWarning, 2)
     if not np.isfinite(draws.log_weight).any(1).all():
         raise ValueError("some chains stored no draw from the posterior. Raise num_steps.")
-    together = draws.position, {"lp": draws.logdensity, "region": draws.region}
     count = max(round(worth), 1) if num_samples is None else num_samples
-    positions, stats = replace(draws, position=together).resample(key, count, by_chain=True)
-    if transform is not None:
-        positions = over_draws(function("transform", transform), positions, draws._params)
+    positions = draws.resample(key, count, by_chain=True, transform=transform)
+    both = {"lp": draws.logdensity, "region": draws.region}
+    stats = replace(draws, position=(draws.position, both)).resample(key, count, by_chain=True)[1]
     groups = {"posterior": _named(positions), "sample_stats": _named(stats)}
     if arviz.__version__.startswith("0."):  # it would misread the newer form without a word
         data = arviz.from_dict(**groups, coords=coords, dims=dims)

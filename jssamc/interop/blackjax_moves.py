@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jssamc.derivatives import GRADIENT_COST
 from jssamc.interop.extras import require
 from jssamc.moves.base import Context, Move, Proposal, as_key
 from jssamc.moves.noise import Needs, Noise
@@ -35,8 +36,15 @@ class BlackjaxMove(Move):
     is_continuous = True
 
     def evaluations(self, position: PyTree) -> int:
-        """For NUTS, whose paths vary in length, the least."""
-        return 1 + 3 * (1 + dict(self.options).get("num_integration_steps", 1))
+        return 1 + GRADIENT_COST * (1 + dict(self.options).get("num_integration_steps", 1))
+
+    @property
+    def most_extra_evaluations(self) -> int:  # type: ignore[override]
+        """The paths of NUTS vary in length."""
+        doublings = inspect.signature(self.algorithm).parameters.get("max_num_doublings")
+        if doublings is None:
+            return 0
+        return GRADIENT_COST * 2 ** dict(self.options).get(doublings.name, doublings.default)
 
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         def filled(reals: PyTree) -> PyTree:
@@ -62,7 +70,10 @@ class BlackjaxMove(Move):
         moved = jnp.stack([jnp.any(a != b) for a, b in pairs]).any()
         # The kernel is reversible for the weighted target, which makes this its Hastings term.
         log_ratio = jnp.where(moved, old.logdensity - new.logdensity, -jnp.inf)
-        return Proposal(filled(new.position), log_ratio)
+        extra = None
+        if self.most_extra_evaluations:
+            extra = GRADIENT_COST * (info.num_integration_steps.astype(float) - 1)
+        return Proposal(filled(new.position), log_ratio, extra_evaluations=extra)
 
 
 def blackjax_move(algorithm: Callable[..., Any], **settings: Any) -> Move:

@@ -4,14 +4,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 from jax import Array
 
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
+from jssamc.interop.numpyro_density import Sites, evaluated
 from jssamc.support import function
-
-Sites = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +22,7 @@ class NumpyroTarget:
 
     def samples(self, key: Array, result: Result, num_samples: int = 1000) -> Sites:
         """Unweighted, constrained draws, in the form of NumPyro's `get_samples()`."""
-        positions = result.draws.resample(key, num_samples)
-        return jax.vmap(lambda x: self.constrain(x, result.draws._params))(positions)
+        return result.draws.resample(key, num_samples, transform=self.constrain)
 
 
 def numpyro_target(
@@ -65,8 +62,12 @@ def numpyro_target(
             )
         return {**kwargs, **(params or {})}
 
+    enumerates = any(_is_latent(site) and _is_discrete(site) for site in sites.values())
+
     def logdensity_fn(position: Sites, params: Mapping[str, Any] | None = None) -> Array:
-        return -potential(*args, **keywords(params))(position)
+        if enumerates:
+            return -potential(*args, **keywords(params))(position)
+        return sum(evaluated(model, args, keywords(params), position)[:2])
 
     def constrain(position: Sites, params: Mapping[str, Any] | None = None) -> Sites:
         return postprocess(*args, **keywords(params))(position)

@@ -66,7 +66,8 @@ class Proposal:
 
     `log_ratio` may also be a function of the region proposed. `slot` is where to tally the
     acceptance for `Move.tune`, and `memo` is `Move.memo` of the new position. A move that has
-    worked out the `logdensity` there gives it, and saves an evaluation.
+    worked out the `logdensity` there gives it, and saves an evaluation. One whose cost varies gives
+    its `extra_evaluations`, beyond `Move.evaluations`.
 
     Example:
         >>> class Stretch(jssamc.Move):  # of one positive number
@@ -82,6 +83,7 @@ class Proposal:
     slot: Any = 0
     memo: PyTree = None
     logdensity: Any = None
+    extra_evaluations: Any = None
 
 
 class Move:
@@ -102,6 +104,7 @@ class Move:
     sees_others = False  # whether `propose` reads `context.others`; walkers then move by halves
     is_local = False  # whether `propose` returns a `Change`
     is_continuous = False  # whether it steps in real numbers, so that a start is read as floats
+    most_extra_evaluations = 0  # in one `Proposal`
 
     def needs(self, position: PyTree) -> Needs:
         """The noise that one step uses. Only the shapes of `position` may be read."""

@@ -24,6 +24,7 @@ class Offer(NamedTuple):
     slot: Any = 0
     memo: PyTree = None
     logdensity: Any = None
+    extra_evaluations: Any = None
 
 
 def offer(move: Move, noise: Noise, position: PyTree, context: Context) -> Offer:
@@ -45,7 +46,8 @@ def offer(move: Move, noise: Noise, position: PyTree, context: Context) -> Offer
         change = made._replace(logdensity=scalar("Change.logdensity", made.logdensity))
         return Offer(log_ratio, None, False, ((True, change),))
     proposed = like(position, made.position)
-    return Offer(log_ratio, proposed, True, (), made.slot, made.memo, made.logdensity)
+    rest = made.slot, made.memo, made.logdensity, made.extra_evaluations
+    return Offer(log_ratio, proposed, True, (), *rest)
 
 
 def parts(move: Move) -> list[Move]:
@@ -61,6 +63,9 @@ class Mix(Move):
     sees_others = property(lambda self: any(move.sees_others for move in self.moves))
     is_local = property(lambda self: any(move.is_local for move in self.moves))
     is_continuous = property(lambda self: all(move.is_continuous for move in self.moves))
+    most_extra_evaluations = property(
+        lambda self: sum(move.most_extra_evaluations for move in self.moves)
+    )
 
     def evaluations(self, position: PyTree) -> int:
         return 1 + sum(move.evaluations(position) - 1 for move in self.moves)
@@ -88,6 +93,7 @@ class Mix(Move):
                 result = select(choice == i, value, result)
             return result
 
+        extras = [part.extra_evaluations for part in offers if part.extra_evaluations is not None]
         return Offer(
             log_ratio=lambda region: chosen([part.log_ratio(region) for part in offers]),
             position=chosen([part.position for part in offers]),
@@ -98,6 +104,7 @@ class Mix(Move):
                 for enabled, change in part.changes
             ),
             slot=chosen([part.slot for part in offers]) * len(offers) + choice,
+            extra_evaluations=sum(extras) if extras else None,
         )
 
     def slots(self, position: PyTree, regions: int) -> int:

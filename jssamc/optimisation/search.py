@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,7 +24,7 @@ from jssamc.optimisation.steps import all_scales, favour_low_energy
 from jssamc.optimisation.units import InUnits, typical_change
 from jssamc.partitions import Whole, by_energy
 from jssamc.positions import real_size
-from jssamc.precision import avoidable_rounding, in_float64
+from jssamc.precision import in_float64_if_possible, rounding_errors
 from jssamc.samplers import adaptive, mcmc
 from jssamc.support import PyTree, as_floats, checked_key, select, underived, whole_number
 
@@ -99,7 +98,7 @@ def optimise(
     def needs_float64(best: Best) -> bool:
         if is_nested((key, plain, best)):
             return False
-        rounding = avoidable_rounding(plain.logdensity_fn, best.position, user_args(params))
+        rounding = np.median(rounding_errors(plain.logdensity_fn, best.position, user_args(params)))
         allowed = _FLOAT32_ROUNDING * np.nan_to_num(_unit(key, plain, height, best, params))
         return bool(rounding > allowed)
 
@@ -109,9 +108,7 @@ def optimise(
         optimum, ends = search(starts, params)
         if not needs_float64(ends):
             return optimum
-    with suppress(TypeError):  # a user's proposal may work only in float32
-        return in_float64(afresh, position, params)
-    return afresh(position, params)
+    return in_float64_if_possible(afresh, position, params)
 
 
 def _search(

@@ -15,6 +15,7 @@ from jax import Array
 
 from jssamc.chains import for_start
 from jssamc.core.sampler import Sampler
+from jssamc.core.target import user_args
 from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.default import Learned
@@ -29,6 +30,7 @@ from jssamc.planning.plan import Plan
 from jssamc.planning.search import modes_among
 from jssamc.planning.smc import decorrelate, equilibrate
 from jssamc.positions import real_size
+from jssamc.precision import probes_among, require_precision
 from jssamc.samplers import with_regions
 from jssamc.support import PyTree
 from jssamc.target.batches import take
@@ -71,6 +73,8 @@ def plan_for(
     )
     particles.allowance = budget / 2
     modes = _explore(particles, isinstance(sampler.move, Learned), _SEARCH_SHARE * evaluations)
+    probes = probes_among(particles.positions)
+    particles.counter.add(require_precision(sampler.logdensity_fn, probes, user_args(params)))
     if wish.fn is None:
         stages = split(particles, math.inf, _ENERGY_TAIL, _STEPS)
         curve = Survival.of(stages).between(_LOWEST_ENERGY, -math.log(_ENERGY_TAIL))

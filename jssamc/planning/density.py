@@ -21,6 +21,7 @@ from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.mixtures.variational import Density
 from jssamc.planning import descent
 from jssamc.positions import scalar
+from jssamc.precision import probes_among, require_precision
 from jssamc.support import PyTree, float_type
 from jssamc.target import Counter, HostFunction
 from jssamc.target.batches import Batches
@@ -29,6 +30,7 @@ MAX_PARAMETERS = 500
 IMPOSSIBLE = -1e20  # a log likelihood below this is a stand-in for -inf
 PRIOR = -1.0  # as a power, the prior alone: unlike 0, it keeps the places where the likelihood is 0
 _WIDTH, _MOST_BATCHES, _MOST_NUMBERS = 64, 32, 2**17  # a batch's rows; and in one compiled call
+_PROBES = 256  # of rounding: enough to see a part of a few per cent that is cut off
 _QUARTILE = 0.7  # of the standard normal, roughly
 _TOP_TOLERANCE = 0.01  # in the log density: the top of a mode need not be exact
 
@@ -191,6 +193,12 @@ class FlatTarget:
     def logpdf(self, points: np.ndarray, power: float = 1.0) -> np.ndarray:
         """The unnormalised log density, at a `power` of the likelihood."""
         return tempered(*self.terms(points, power), power)
+
+    def require_precision(self, points: np.ndarray, power: float) -> None:
+        """See `precision.require_precision`."""
+        rows = probes_among(_rounded(points), _PROBES)
+        spent = require_precision(Term(self.model, "energy"), rows, ((self.data, float(power)),))
+        self.counter.add(spent * (power != PRIOR))
 
     def at(self, power: float) -> Density:
         def gradients(points: np.ndarray) -> np.ndarray:

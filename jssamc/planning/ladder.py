@@ -29,7 +29,7 @@ from jssamc.moves.noise import Noise
 from jssamc.partitions import by_index
 from jssamc.planning.density import Data, FlatTarget, Model, tempered
 from jssamc.planning.modes import Modes
-from jssamc.planning.plan import Plan, Recorded, like
+from jssamc.planning.plan import Plan, Recorded
 from jssamc.rules.adaptive import KAPPA
 from jssamc.rules.planned import CappedGainRule
 from jssamc.samplers import assemble
@@ -144,10 +144,17 @@ class Ladder(Plan):
     def powers(self) -> np.ndarray:
         return self.levels
 
+    @property
+    def user_params(self) -> PyTree:
+        return self.params.data.params
+
+    def holding(self, params: PyTree) -> Self:
+        data = self.params.data._replace(params=params)
+        return replace(self, params=self.params._replace(data=data))
+
     def with_params(self, params: PyTree) -> Self:
         """The rungs' mixtures and weights, and the starts, follow the target to the new params."""
-        old = self.params
-        new = old._replace(data=old.data._replace(params=like(old.data.params, params)))
+        old, new = self.params, super().with_params(params).params
         means, log_masses, points = _follow(
             _LogDensity(self.model), *underived((old, new, self.points)), len(self.powers)
         )

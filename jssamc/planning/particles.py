@@ -173,9 +173,9 @@ class Particles:
         while done < steps:
             state = self.sampler, self.walkers, self.tuning, self.params
             found = _stepped(backend, words, *state, target, done, steps)
-            self.walkers, self.tuning, count, taken = jax.device_get(found)
+            self.walkers, self.tuning, (count, extra), taken = jax.device_get(found)
             done, accepted = done + int(taken), accepted + float(count)
-            self.counter.add((int(taken) + self.sampler.move.is_local) * self.step_cost)
+            self.counter.add((int(taken) + self.sampler.move.is_local) * self.step_cost + extra)
         return accepted / (steps * self.size)
 
     def refit(self) -> None:
@@ -248,7 +248,7 @@ def _stepped(
     first: Array,
     last: Array,
 ) -> tuple[Walker, PyTree, Array, Array]:
-    """The steps numbered from `first` up to `last`, and how many were accepted and were taken."""
+    """The steps from `first` up to `last`; those accepted and their extra cost; and their count."""
     example, move, size = take(walkers.position, 0), sampler.move, int(sampler.walkers)
     target = Target(sampler, params, example, (), backend)
     if not move.is_local and host_functions_in(target.as_written, example):
@@ -268,9 +268,10 @@ def _stepped(
         if slots := move.slots(example, 1):
             counts = (add_at(jnp.zeros(slots), report.slot, x) for x in (1.0, accepted))
             tuning = move.tune(tuning, *counts, jnp.zeros(()))  # type: ignore[call-arg]
-        return walkers, tuning, total + accepted.sum()
+        extra = 0.0 if report.extra_evaluations is None else report.extra_evaluations.sum()
+        return walkers, tuning, total + jnp.stack([accepted.sum(), extra])
 
-    walkers, tuning, accepted = lax.fori_loop(first, last, step, (walkers, tuning, jnp.zeros(())))
+    walkers, tuning, accepted = lax.fori_loop(first, last, step, (walkers, tuning, jnp.zeros(2)))
     if move.is_local:  # its sums drift in float32
         walkers = jax.vmap(lambda x: target.walker(x, None, tuning)[0])(walkers.position)
     return walkers, tuning, accepted, last - first

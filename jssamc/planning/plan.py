@@ -80,9 +80,22 @@ class Plan(HoldsFunctions):
         chosen = (share * stages).astype(int), number % count
         return per_walker(jax.tree.map(lambda x: x[chosen], self.points))
 
+    @property
+    def user_params(self) -> PyTree:
+        """A subclass may keep them inside its own `params`."""
+        return self.params
+
+    def holding(self, params: PyTree) -> Self:
+        """With other `user_params`, and nothing else changed."""
+        return replace(self, params=params)
+
     def with_params(self, params: PyTree) -> Self:
         """For the same functions at the user's other `params`."""
-        return replace(self, params=like(self.params, params))
+        return self.holding(like(self.user_params, params))
+
+    def after(self, spent: int) -> Self:
+        """With so many more evaluations in its cost."""
+        return replace(self, num_evaluations=self.num_evaluations + spent)
 
     def without_functions(self) -> Self:
         return replace(self, sampler=None, recorded=Recorded(), estimates=None)

@@ -84,6 +84,7 @@ def temper(
     (model, start), budget = flat_model(*functions, position), budget_of(max_evaluations)
     rng, plain = generator(key), FlatTarget(model, Data(params), Counter())
     known = np.vstack([start, *([] if modes is None else rows_of("modes", modes, position))])
+    plain.require_precision(known, PRIOR)
     for row in np.flatnonzero(plain.logpdf(known, PRIOR) == -np.inf)[:1]:
         raise ValueError(
             f"log_prior is not finite at the {'mode' if row else 'position'} "
@@ -115,12 +116,16 @@ class _Tempering:
     def ladder(self, known: np.ndarray) -> Ladder:
         """`known` holds the start, and any points in modes that the user knows of."""
         kernel, search = self.kernel, self.search
+        self.target.require_precision(kernel.points, PRIOR)
         first = [kernel.rung(PRIOR), *self._support_rungs(known)]
         hot = kernel.points, kernel.mixture
         search.follow(known, is_known=True)
         search.run()
+        for mode in search.heavier_than(_WORTH_REPEATING, search.log_total)[:1]:
+            self.target.require_precision(mode.normal.draws(np.random.default_rng(0), 64), 1.0)
         while True:
             rungs, points = self._by_normals(first) or self._by_particles(first)
+            self.target.require_precision(points, 1.0)
             planned, log_total = set(search.modes), rungs[-1].log_mass
             if not self._has_spent(_LAST_REPEAT):
                 search.run(partial(search.doubtful, log_total, self.in_reach))

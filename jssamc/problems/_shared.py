@@ -8,11 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jssamc.estimates.answer import Answer, Estimates, verdict
-from jssamc.runtime.solve import Length, Options, Solve
+from jssamc.runtime.solve import Length, Options, Solve, host_functions_of
 from jssamc.support import look_up as at
 from jssamc.support import whole_number
 
-__all__ = ["Answer", "Estimates", "Length", "Options", "Solve", "at", "verdict", "whole_number"]
+__all__ = [
+    "Answer",
+    "Estimates",
+    "Length",
+    "Options",
+    "Solve",
+    "at",
+    "host_functions_of",
+    "verdict",
+    "whole_number",
+]
 
 BLUE, ORANGE = "#1f6fb2", "#d1541c"
 

@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,6 +48,15 @@ class StoredCheckpoint:
 
     def __repr__(self) -> str:
         return f"StoredCheckpoint({self.settings.get('the sampler')}, {self.num_steps:,} steps)"
+
+
+def float_type_in(path: Path) -> str | None:
+    """Of the run in a checkpoint that this version began; or that an earlier one did in float32."""
+    with contextlib.suppress(OSError, ValueError, KeyError):  # opening it will name the cause
+        header, arrays = archive.read(path, KIND)
+        kind = arrays["state.chains.walkers.logdensity"].dtype.name
+        return kind if "question" in header else "float32"
+    return None
 
 
 class Checkpoint:
@@ -160,7 +170,12 @@ class Checkpoint:
         began = time.monotonic()
         self.header |= header | {"plan": self._plan}
         self.arrays = arrays | self._plan_arrays
-        self._write(records := self._journal.uncovered())
+        try:
+            self._write(records := self._journal.uncovered())
+        except PermissionError as error:  # Windows replaces no file that another program has open
+            if not self._exists:
+                raise
+            warnings.warn(f"{error.strerror} The run goes on.", RuntimeWarning, stacklevel=2)
         now = time.monotonic()
         gap = min(_AT_RISK * (now - self._opened), _LONGEST_GAP)
         # Where the journal has the work, nothing is at risk, and a write's probes are paid for.

@@ -61,7 +61,7 @@ class Driver:
             least = max(self._place.steps, looked + 1, length if goal.min_steps else 0)
             block_steps = self._place.state.clock.block_steps
             planned, least = (math.ceil(steps / block_steps) for steps in (length, least))
-            self._go_to(next_look(least, planned) * block_steps if goal.is_open else self._cap)
+            self._go_to(next_look(least, planned) * block_steps if goal.is_open else goal.num_steps)
             result, looked = self._result(), self._place.steps
             if not goal.is_open or looked >= self._cap or self._team.any(goal.is_met(result)):
                 return result
@@ -81,13 +81,15 @@ class Driver:
 
     def _go_to(self, steps: int) -> None:
         """As far as `steps`, rounded up to whole blocks."""
-        block_steps, steps = self._place.state.clock.block_steps, min(steps, self._cap)
-        while self._place.steps < steps:
+        block_steps, wanted = self._place.state.clock.block_steps, steps
+        while self._place.steps < (steps := min(wanted, self._cap)):
             blocks = min(-((self._place.steps - steps) // block_steps), self._pace.blocks)
             began, cpu_began = time.perf_counter(), time.process_time()
             state = self._workers.advanced(self._place.state, blocks)
             done = self._place.steps + blocks * block_steps
             self._place = replace(self._place, state=state, steps=done)
+            if state.chains.ledger.extra_evaluations is not None:
+                self._cap = self._job.cap(self._goal, self._collected())
             self._journal.cover_recent()
             self._deadline.note_new_work()
             self.seconds += self._is_compiled * (time.process_time() - cpu_began)

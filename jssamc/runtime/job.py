@@ -10,7 +10,7 @@ from jssamc.chains import Engine, begin, count_and_example, for_start
 from jssamc.core.layout import Layout, one_position
 from jssamc.core.sampler import AUTO, Sampler
 from jssamc.core.state import State, num_chains_in
-from jssamc.estimates.cost import Cost, cost_of
+from jssamc.estimates.cost import Cost, cost_of, extra_evaluations
 from jssamc.estimates.result import Result
 from jssamc.moves.default import Form
 from jssamc.planning.plan import Plan
@@ -31,6 +31,7 @@ class Job:
     plan: Plan | None = None
     asked_start: PyTree = None  # the user's, if the plan gave others
     stored_plan: Plan | None = None  # as much of the plan as a checkpoint keeps
+    spent: int = 0  # evaluations before the run, besides the plan's
     engine: Engine = None  # type: ignore[assignment]
 
     def first_place(self, goal: Goal, stored: Checkpoint | None) -> Place:
@@ -44,11 +45,12 @@ class Job:
             self.sampler = self.sampler.with_form(form and Form(*form))
         if layout and self.sampler.walkers not in (AUTO, layout.walkers):
             layout = None
-        spent = 0 if self.plan is None or goes_on else self.plan.num_evaluations
+        spent = self.spent if self.plan is None or goes_on else self.plan.num_evaluations
         cap = goal.num_steps
         if goal.max_evaluations < math.inf:
             count, example = count_and_example(self.start, self.num_chains)
             cost = cost_of(self.sampler, example, count, Layout(1, cap))
+            cost = cost._replace(per_step=cost.per_step + self._most_extra(count))
             cap = min(cap, max(cost.after(spent).steps_within(goal.max_evaluations), 1))
         lengths = goal.attempts(cap, not goes_on)
         lengths = lengths if self.sampler.rule.may_start_over else lengths[:1]
@@ -77,7 +79,16 @@ class Job:
         )
 
     def cap(self, goal: Goal, place: Place) -> int:
-        return goal.cap(self.cost(place), place.state.clock.block_steps)
+        """If steps vary in cost, those to come are taken to be the dearest."""
+        cost, tally = self.cost(place), place.state.chains.ledger.extra_evaluations
+        if tally is not None:
+            most = self._most_extra(self.num_chains or count_and_example(self.start, None)[0])
+            cost = cost.after(extra_evaluations(place.state) - most * place.steps)
+            cost = cost._replace(per_step=cost.per_step + most)
+        return goal.cap(cost, place.state.clock.block_steps)
+
+    def _most_extra(self, num_chains: int) -> int:
+        return num_chains * self.sampler.move.most_extra_evaluations
 
     def result(self, place: Place) -> Result:
         result = self.engine.result(self.sampler, place.state, self.params)

@@ -56,6 +56,7 @@ class RunIdentity:
     def resumed(self, header: Header, arrays: Arrays) -> Place:
         fresh = _by_path(self._fresh.state)
         arrays = arrays | {"state.signature": fresh["state.signature"]}  # the checks stand for it
+        arrays = {x: fresh[x] for x in fresh if ".extra_evaluations" in x} | arrays  # since 3
         if header["settings"].get("the start") != self._settings["the start"] and all(
             name in arrays and arrays[name].tobytes() == leaf.tobytes()
             for name, leaf in fresh.items()

@@ -3,23 +3,35 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from jssamc.chains import checked_sampler, count_and_example, run_chains
+from jssamc.chains import PerChain, as_arrays, checked_sampler, count_and_example, run_chains
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State
 from jssamc.core.target import user_args
+from jssamc.estimates.checks import is_too_coarse
 from jssamc.estimates.result import Result
+from jssamc.partitions import has_coarse_edges
 from jssamc.planning import automatic
 from jssamc.planning.plan import Plan
+from jssamc.precision import (
+    can_widen,
+    has_float64,
+    in_float64,
+    probes_among,
+    require_float64,
+    require_precision,
+)
 from jssamc.runtime import archive
 from jssamc.runtime.budget import Goal, amount, worst_error
 from jssamc.runtime.job import Job, require_values
-from jssamc.runtime.solve import Solve, is_stopped, warn
-from jssamc.support import PyTree, function, whole_number
+from jssamc.runtime.solve import Solve, host_functions_of, is_stopped, warn
+from jssamc.support import PyTree, function, is_key, whole_number
 
 _STORED_POINTS = 16  # of each stage of a plan, in a checkpoint: enough to start `run_plan` from
 _PLAN_CHAINS = 16
@@ -53,7 +65,8 @@ def run(
     """`run_chains` for long work: the same arguments and numbers, but not under `jit` or `grad`.
 
     It also plans the regions of a sampler that has none. The budgets, the bar, Ctrl-C and the
-    checkpoint cover that plan too. If it is stopped there, the answer is `Unfinished`.
+    checkpoint cover that plan too. If it is stopped there, the answer is `Unfinished`. It takes
+    float64 for a host function, and where rounding would show; the result is then in NumPy arrays.
 
     Args:
         progress: whether to show a bar; by default, on a terminal and in a notebook.
@@ -107,24 +120,48 @@ def run(
     calls = [
         (fn, example, *user_args(params)) for fn in (sampler.logdensity_fn, *own, observe) if fn
     ]
-    with solve.supervising("run", {"the start": start, "params": params}, calls=calls):
-        recording = observe, observe_every, num_draws, trace
-        job = Job(sampler, start, count, params, recording, solve.platform, asked_start=start)
-        if automatic.needs_plan(sampler):
-            job = _planned(key, solve, job, goal, position)
-        result = solve.run(key, job, goal, solve.file, bool(solve.file and solve.file.has_run))
-        # Whoever defines the error also reports it.
-        if (
-            tolerance is not None
-            and error is None
-            and not (goal.is_met(result) or is_stopped(result))
-        ):
-            warn(
-                f"the run reached num_steps before its tolerance, with {goal.status(result)}. "
-                "Raise num_steps or the budget, or see result.summary()."
-            )
-        return automatic.judged(result)
-    return solve.unfinished()
+
+    def attempt(sampler: Sampler, position: PyTree, params: PyTree) -> Result:
+        start = position.state if isinstance(position, Result) else position
+        with solve.supervising("run", {"the start": start, "params": params}, calls=calls):
+            recording = observe, observe_every, num_draws, trace
+            job = Job(sampler, start, count, params, recording, solve.platform, asked_start=start)
+            if automatic.needs_plan(sampler):
+                job = _planned(key, solve, job, goal, position)
+            elif not goes_on:
+                require_precision(sampler.logdensity_fn, _probes(start), user_args(params))
+            job.spent = solve.abandoned if job.plan is None else 0
+            result = solve.run(key, job, goal, solve.file, bool(solve.file and solve.file.has_run))
+            is_limited = solve.file or solve.is_timed or solve.budget < math.inf
+            if is_too_coarse(result.diagnostics) and not (
+                is_limited or goes_on or is_stopped(result)
+            ):
+                require_float64()
+            return automatic.judged(result)
+        return solve.unfinished()
+
+    is_wide = bool(host_functions_of(calls)) or has_coarse_edges(sampler.partition)
+    if goes_on := isinstance(start, State):
+        is_wide = has_float64(start.chains.walkers.logdensity)
+    result = solve.precisely(attempt, sampler, position, params, is_wide=is_wide)
+    # Whoever defines the error also reports it.
+    is_judged = tolerance is not None and error is None and isinstance(result, Result)
+    if is_judged and not (goal.is_met(result) or is_stopped(result)):
+        warn(
+            f"the run reached num_steps before its tolerance, with {goal.status(result)}. "
+            "Raise num_steps or the budget, or see result.summary()."
+        )
+    return result
+
+
+def _probes(start: PyTree) -> PyTree:
+    """Positions of a start of any kind, stacked."""
+    given = start if isinstance(start, PerChain) else PerChain(as_arrays(start), 0)
+    rows = jax.tree.map(
+        lambda x: (x if is_key(x) else np.asarray(x)).reshape(-1, *x.shape[given.axes :]),
+        given.positions,
+    )
+    return probes_among(rows)
 
 
 def _planned(key: Array, solve: Solve, job: Job, goal: Goal, position: PyTree) -> Job:
@@ -141,6 +178,7 @@ def _planned(key: Array, solve: Solve, job: Job, goal: Goal, position: PyTree) -
         budget = solve.planning_limit("max_evaluations", goal.max_evaluations)
         size = min(solve.planning_limit("num_steps", goal.num_steps) * solve.num_chains, budget)
         plan = automatic.plan_for(key, job.sampler, start, job.params, size, budget, solve.backend)
+        plan = plan.after(solve.abandoned)
     if plan.points is not None and not isinstance(start, State):
         start = plan.starts(solve.num_chains, automatic.STARTS_PER_CHAIN)
     few = jax.tree.map(lambda x: x[:, :_STORED_POINTS], plan.points)
@@ -193,6 +231,15 @@ def run_plan(
             "this plan has no sampler, as a file holds no functions. Repeat the call that made the "
             "answer: with its checkpoint, that costs next to nothing."
         )
+    rerun = partial(_rerun, key, num_steps, num_chains, backend)
+    if has_float64(plan.points) and can_widen((key, plan, params)):
+        return in_float64(rerun, plan, params)
+    return rerun(plan, params)
+
+
+def _rerun(
+    key: Array, num_steps: Any, num_chains: int, backend: str, plan: Plan, params: PyTree
+) -> Any:
     plan = plan if params is None else plan.with_params(params)
     assert plan.sampler is not None
     size = sum(math.prod(x.shape[2:]) * x.dtype.itemsize for x in jax.tree.leaves(plan.points))

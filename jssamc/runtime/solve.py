@@ -7,6 +7,8 @@
         result = solve.sample(make_plan, length_of)
         return answer_from(result)
     return solve.unfinished()
+
+One that calls a user's real functions puts those four lines in an attempt, for `solve.precisely`.
 """
 
 import contextlib
@@ -15,7 +17,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import jax
 from jax import Array
@@ -25,19 +27,21 @@ from jssamc.core import identity
 from jssamc.estimates.answer import Unfinished
 from jssamc.estimates.result import Result
 from jssamc.planning.plan import Plan
+from jssamc.precision import can_widen, in_float64_if_possible, until_float64_is_needed
 from jssamc.runtime import archive
 from jssamc.runtime.budget import Deadline, Goal, OutOfTimeError, amount
-from jssamc.runtime.checkpoint import Checkpoint
+from jssamc.runtime.checkpoint import Checkpoint, float_type_in
 from jssamc.runtime.devices import Team, chosen_devices, workers_for
 from jssamc.runtime.driver import Driver
 from jssamc.runtime.job import Job
 from jssamc.runtime.journal import Journal
 from jssamc.runtime.pacing import Progress
 from jssamc.runtime.resuming import Place, RunIdentity
-from jssamc.support import PyTree, checked_key, float_type, whole_number
-from jssamc.target import reporting_to
+from jssamc.support import PyTree, checked_key, whole_number
+from jssamc.target import HostFunction, reporting_to
 from jssamc.target.functions import host_functions_in, own_exceptions, watched
 
+T = TypeVar("T")
 _PILOT_SHARE = 0.25  # of the evaluations and the time that are left, at most
 
 
@@ -100,10 +104,25 @@ class Solve:
         self._journal, self.is_timed = Journal(self._deadline), max_seconds is not None
         self.file: Checkpoint | None = None
         self.spent, self.sampling_seconds, self._planning_spent = 0, 0.0, 0
+        self.abandoned = 0  # evaluations of an attempt in float32
 
     def key(self, number: int) -> Array:
         """Keys go by number, not by turn, as a resumed solve leaves out steps that it has done."""
         return jax.random.fold_in(self._key, number % 2**32)
+
+    def precisely(self, attempt: Callable[..., T], *args: PyTree, is_wide: bool = False) -> T:
+        """`attempt(*args)`; again in float64 if it calls for that; or at once, if it `is_wide`.
+
+        A run that a checkpoint holds keeps its float type.
+        """
+        stored = None if self._path is None else float_type_in(self._path)
+        if stored == "float32" or not can_widen():
+            return attempt(*args)
+        if not is_wide and stored is None:
+            with until_float64_is_needed():
+                return attempt(*args)
+        self.abandoned = max(self.spent, self._planning_spent)
+        return in_float64_if_possible(attempt, *args)
 
     @contextlib.contextmanager
     def supervising(
@@ -125,8 +144,7 @@ class Solve:
             if not jax.sharding.get_abstract_mesh().empty:  # the chains are placed here
                 stack.enter_context(jax.set_mesh(None))
             if self._path is not None:
-                asked = {"the problem": name, "the float type": float_type().name}
-                asked |= {x: _shown(value) for x, value in question.items()}
+                asked = {"the problem": name} | {x: _shown(value) for x, value in question.items()}
                 asked |= {"num_chains": str(self.num_chains), "the key": identity.digest(self._key)}
                 self.file = Checkpoint(
                     self._path, self._every, self._journal, asked, given or {}, question
@@ -135,9 +153,7 @@ class Solve:
             stack.callback(lambda: self._plan_bar.close())
             stack.enter_context(reporting_to(self._note_planning))
             try:
-                with watched(
-                    [x for call in calls for x in host_functions_in(*call)], self._journal
-                ):
+                with watched(host_functions_of(calls), self._journal):
                     yield
             except OutOfTimeError:
                 self._stopped_by = "out_of_time"
@@ -159,6 +175,7 @@ class Solve:
 
     def planning_limit(self, name: str, limit: float) -> float:
         """A budget to plan for. A plan that is replayed keeps to the one that it began with."""
+        limit -= self.abandoned if name == "max_evaluations" else 0
         return limit if self.file is None else self.file.first_asked(name, limit)
 
     def planning_seconds(self, share: float) -> float:
@@ -177,7 +194,7 @@ class Solve:
         in turn, while half the budget is left.
         """
         stored = self.file.plan() if self.file else None
-        plan: Plan | None = make_plan() if stored is None else stored
+        plan: Plan | None = make_plan().after(self.abandoned) if stored is None else stored
         while plan is not None:
             self.spent = plan.num_evaluations
             job, goal = self._job(plan), self._goal(length_of(plan))
@@ -274,6 +291,11 @@ class Solve:
                 return work()
         except OutOfTimeError:
             return None
+
+
+def host_functions_of(calls: Sequence[tuple[Any, ...]]) -> list[HostFunction]:
+    """Each of `calls` is a function, with arguments to trace it."""
+    return [x for call in calls for x in host_functions_in(*call)]
 
 
 def is_stopped(result: Result) -> bool:

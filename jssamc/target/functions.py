@@ -12,10 +12,23 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jssamc.backends.rewriting.interpreter import constants, equations
-from jssamc.support import PyTree, flatten, float_type, function, numbers_in
+from jssamc.precision import enable_x64
+from jssamc.support import (
+    PyTree,
+    flatten,
+    float_type,
+    function,
+    is_key,
+    is_traced,
+    numbers_in,
+    refusing_derivatives,
+)
+
+_NO_DERIVATIVE = "a NumPy function has no derivative. Write it in jax.numpy."
+_AGREEMENT = 1e-9  # between a function's own value and its traced one, in float64
 
 
 class Request(NamedTuple):
@@ -48,10 +61,23 @@ class HostFunction:
     vectorized: bool
 
     def __call__(self, position: PyTree, *args: PyTree) -> Array:
-        inputs = jax.tree.map(jnp.asarray, (position, args))
-        callback = _Callback(self, tuple(x.shape for x in jax.tree.leaves(inputs)), float_type())
-        scalar = jax.ShapeDtypeStruct((), float_type())
-        return jax.pure_callback(callback, scalar, inputs, vmap_method="expand_dims")
+        """Numbers of 64 bits cross as pairs of words, as a callback's thread may narrow them."""
+        inputs = refusing_derivatives(
+            ValueError, _NO_DERIVATIVE, jax.tree.map(jnp.asarray, (position, args))
+        )
+        forms = tuple((x.shape, x.dtype) for x in jax.tree.leaves(inputs))
+        callback, scalar = _Callback(self, forms, float_type()), jnp.zeros(())
+        words = jax.eval_shape(_as_words, scalar), jax.tree.map(_as_words, inputs)
+        value = jax.pure_callback(callback, *words, vmap_method="expand_dims")
+        return lax.bitcast_convert_type(value, scalar.dtype)
+
+
+def _as_words(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, jnp.uint32) if _is_wide(x.dtype) else x
+
+
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.int64)
 
 
 def host_function(fn: Callable[..., Any], *, vectorized: bool = False) -> Callable[..., Array]:
@@ -104,11 +130,23 @@ def traced(fn: Callable[..., Any], *arguments: Any) -> TracedFunction:
 def callable_in_jax(
     fn: Callable[..., Any], *arguments: Any, vectorized: bool = False
 ) -> Callable[..., Any]:
-    """`fn` traced at `arguments`; or its `host_function`, if that fails in any way."""
+    """`fn` traced at `arguments`; or its `host_function`, if that fails or changes its value."""
     try:
-        return traced(fn, *arguments)
+        function = traced(fn, *arguments)
     except Exception:
         return host_function(fn, vectorized=vectorized)
+    return function if _traces_truly(fn, arguments) else host_function(fn, vectorized=vectorized)
+
+
+def _traces_truly(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+    """Code in NumPy alone may trace and yet differ, as where it branches on `isinstance`."""
+    arrays, own = jax.tree.map(lambda x: x if is_key(x) else _in_numpy(x, None), arguments), []
+    with enable_x64(True), np.errstate(all="ignore"), contextlib.suppress(Exception):
+        jax.eval_shape(lambda: own.extend(jax.tree.leaves(fn(*arrays))))  # JAX's work is put off
+        if not is_traced(own):
+            pairs = zip(own, jax.tree.leaves(jax.jit(fn)(*arrays)), strict=True)
+            return all(np.allclose(*x, _AGREEMENT, _AGREEMENT, equal_nan=True) for x in pairs)
+    return True
 
 
 def host_functions_in(fn: Callable[..., Any], *arguments: Any) -> list[HostFunction]:
@@ -157,7 +195,7 @@ def own_exceptions(watcher: Watcher) -> Iterator[None]:
 @dataclass(frozen=True)
 class _Callback:
     function: HostFunction
-    shapes: tuple[tuple[int, ...], ...]  # of the leaves of the position and of the params
+    forms: tuple[tuple[tuple[int, ...], Any], ...]  # each leaf's shape and dtype
     dtype: Any
 
     def __call__(self, inputs: PyTree) -> np.ndarray:
@@ -171,16 +209,17 @@ class _Callback:
 
     def _values(self, inputs: PyTree, watcher: Watcher | None, number: int) -> np.ndarray:
         """Each `vmap` has put an axis before every leaf, of length 1 if it does not map it."""
-        leaves, tree = flatten(jax.tree.map(_in_numpy, inputs))
-        rank, own = leaves[0].ndim - len(self.shapes[0]), len(jax.tree.leaves(inputs[0]))
+        (leaves, tree), (shapes, dtypes) = flatten(inputs), zip(*self.forms, strict=True)
+        leaves = [*map(_in_numpy, leaves, dtypes)]
+        rank, own = leaves[0].ndim - len(shapes[0]), len(jax.tree.leaves(inputs[0]))
         batch = np.broadcast_shapes(*(x.shape[:rank] for x in leaves))
         count = int(np.prod(batch))
         columns = {
             i: np.broadcast_to(x, batch + shape).reshape(count, *shape)
-            for i, (x, shape) in enumerate(zip(leaves, self.shapes, strict=True))
+            for i, (x, shape) in enumerate(zip(leaves, shapes, strict=True))
             if i < own or np.prod(x.shape[:rank]) > 1
         }
-        shared = {i: x.reshape(self.shapes[i]) for i, x in enumerate(leaves) if i not in columns}
+        shared = {i: x.reshape(shapes[i]) for i, x in enumerate(leaves) if i not in columns}
 
         def evaluate(rows: np.ndarray) -> np.ndarray:
             chosen = rows if self.function.vectorized else rows[0]
@@ -199,11 +238,12 @@ class _Callback:
             values = watcher.values(number, request)
         table = np.full(count, np.nan, self.dtype)
         table[asked] = np.concatenate([[], *values])
-        return table.reshape(batch)
+        words = table.view(np.uint32).reshape(*batch, -1)
+        return words if _is_wide(self.dtype) else table.reshape(batch)
 
 
-def _in_numpy(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
+def _in_numpy(leaf: Any, dtype: Any) -> np.ndarray:
+    array = np.ascontiguousarray(leaf).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(leaf)
     return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)
 
 

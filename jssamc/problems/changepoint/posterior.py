@@ -94,7 +94,7 @@ class Posterior:
             raise ValueError(f"statistics(series) must return a tuple of arrays of size {self.n}.")
         if not all(np.abs(s).sum() < 1e30 for s in statistics):
             raise ValueError("The series is too large to score. Rescale or standardise it.")
-        sums = [np.append(0, np.cumsum(s, dtype=np.longdouble)).astype(float) for s in statistics]
+        sums = [_running_sums(s) for s in statistics]
         self.prefix_sums = self.start_sums = sums
         if opening:
             self.start_sums = [np.append(s[1:] - o, 0) for s, o in zip(sums, opening, strict=True)]
@@ -147,3 +147,10 @@ class Posterior:
         exact = self.segments(start, stop) + (self.length_table - self.by_length)[length]
         usable = np.isfinite(exact)
         return float(np.nan_to_num(np.abs(got - exact)[usable], nan=np.inf).max(initial=0))
+
+
+def _running_sums(terms: np.ndarray) -> np.ndarray:
+    """From 0, with one rounding each: the terms' high parts are on a grid, and add up exactly."""
+    grid = np.spacing(2 * np.abs(terms).sum())
+    high = np.round(terms / grid) * grid
+    return np.append(0, np.cumsum(high) + np.cumsum(terms - high))

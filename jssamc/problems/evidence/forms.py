@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jssamc import Caution, interop
+from jssamc.interop.numpyro_density import evaluated
+from jssamc.precision import in_float64_if_possible
 from jssamc.support import as_floats, float_type, function, whole_number
 from jssamc.target import Counter, HostFunction, callable_in_jax, traced
 from jssamc.target.batches import Batches
@@ -47,7 +49,7 @@ def from_transform(
         >>> print(abs(found.log_z - np.log(0.598)) < 0.05)
         True
     """
-    middle = as_floats(np.full(whole_number("size", size), 0.5))
+    middle = np.full(whole_number("size", size), 0.5)
     transform = callable_in_jax(function("prior_transform", prior_transform), middle)
     on_host = isinstance(transform, HostFunction)
     functions = hashable(prior_transform), hashable(function("log_likelihood", log_likelihood))
@@ -63,13 +65,13 @@ def from_transform(
 
 def _with_faces_checked(found: Evidence) -> Evidence:
     """The floats end short of the cube's faces, which cuts off a posterior that is far out."""
-    limits, units = jnp.finfo(float_type()), found.draws
+    limits, units = np.finfo(found.result.posterior.logdensity.dtype), found.draws  # type: ignore[union-attr]
     near = (units < _NEAR_A_FACE * limits.eps**2) | (1 - units < _NEAR_A_FACE * limits.epsneg)
     if not near.size or (share := near.any(1).mean()) <= _MOST_AT_A_FACE:
         return found
     text = (
         f"{share:.0%} of the posterior is so far out in the prior that {limits.dtype} cannot reach "
-        "its end. Give the prior to evidence.fit as a density, or switch on jax_enable_x64."
+        "its end. Give the prior to evidence.fit as a density."
     )
     warnings = Caution(text, "cut_off", share), *found.warnings
     return replace(found, converged=False, warnings=warnings)
@@ -87,7 +89,12 @@ class _OfUnitCube:
 
 
 def _in_batches(fn: Callable[..., Any], rows: Any, *params: Any) -> Any:
-    return Batches(_WithArguments(fn), params, Counter(), _BATCH)(rows)
+    """In float64, as a draw may have a large offset on its own scale."""
+
+    def mapped(rows: Any, params: Any) -> Any:
+        return Batches(_WithArguments(fn), params, Counter(), _BATCH)(rows)
+
+    return in_float64_if_possible(mapped, rows, params)
 
 
 @dataclass(frozen=True)
@@ -159,25 +166,5 @@ class _Numpyro:
     arguments: Any = field(compare=False)  # `traced` tells one set of data from another
 
     def __call__(self, position: dict[str, Any], params: Any = ()) -> Any:
-        from numpyro import handlers
-        from numpyro.distributions import biject_to
-        from numpyro.infer.util import compute_log_probs
-
-        def constrained(site: dict[str, Any]) -> Any:
-            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-                raise ValueError(f"plate {site['name']!r} subsamples. The evidence needs all data.")
-            if site["type"] != "sample" or site["is_observed"]:
-                return None
-            if site["name"] not in position:
-                raise ValueError(f"site {site['name']!r} is discrete. Sum it out in the model.")
-            return biject_to(site["fn"].support)(position[site["name"]])
-
-        (args, kwargs), seeded = self.arguments, handlers.seed(self.model, 0)
-        substituted = handlers.substitute(seeded, substitute_fn=constrained)
-        logs, sites = compute_log_probs(substituted, args, kwargs | dict(params), {})
-        prior = sum(logs.pop(name) for name in position)
-        for name, free in position.items():
-            change = biject_to(sites[name]["fn"].support)
-            prior += jnp.sum(change.log_abs_det_jacobian(free, sites[name]["value"]))
-        shown = [x for x in sites if x in position or sites[x]["type"] == "deterministic"]
-        return (prior, sum(logs.values()), {x: sites[x]["value"] for x in shown})[self.part]
+        (args, kwargs) = self.arguments
+        return evaluated(self.model, args, kwargs | dict(params), position)[self.part]

@@ -9,6 +9,7 @@ from jax import Array
 import jssamc
 from jssamc.derivatives import has_gradient
 from jssamc.estimates.gradients import with_slope, zero_variance_weights
+from jssamc.estimates.steps import Integrand, leibniz_term
 from jssamc.planning import Ladder
 from jssamc.support import underived
 
@@ -49,7 +50,10 @@ def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:
             slopes = jax.vmap(jax.grad(logdensity), (0, None))(points, frozen)
             weights = zero_variance_weights(points, slopes, weights)
         values = jax.vmap(logdensity, (0, None))(points, ladder.params)
-        return jnp.log(weights @ jnp.exp(values - underived(values)))
+        model, positions = ladder.model, underived(ladder).positions(draws.position)
+        integrand = Integrand((model.log_prior, model.log_likelihood)[:num_terms])
+        zero = leibniz_term(integrand, positions, draws.within(rung).stored, ladder.user_params)
+        return jnp.log(weights @ jnp.exp(values - underived(values))) + zero
 
     return change(len(ladder.powers) - 1, 2) - change(0, 1)
 

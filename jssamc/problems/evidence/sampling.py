@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -11,18 +12,17 @@ import numpy as np
 import jssamc
 from jssamc import planning
 from jssamc.planning.density import flat_model
-from jssamc.precision import avoidable_rounding
-from jssamc.support import as_floats, float_type, function
+from jssamc.precision import require_float64
+from jssamc.support import float_type, function
 from jssamc.target import HostFunction, callable_in_jax
 
-from .._shared import Length, Options, Solve, positive_number, verdict
+from .._shared import Length, Options, Solve, host_functions_of, positive_number, verdict
 from .answer import Evidence
 from .rerun import estimates
 
 _MOST_WORK, _STEP_WORK = 4e10, 1500  # in multiplications, over all chains; and of a bare step
 _HOST_EVALUATIONS = 1_000_000  # the default budget of a NumPy model
 _PLAN_SHARE = 0.5
-_ROUNDING_DRAWS = 32  # at which float32 is compared with float64
 _MOST_ROUNDING, _MOST_COARSENESS = 0.02, 0.2  # in log Z; and of the floats' spacing, in SDs
 _ONE_ATTEMPT = 1e5  # steps; a shorter run is too dear to spend on an attempt that is thrown away
 
@@ -62,26 +62,32 @@ def fit(
     """
     solve = Solve(key, num_chains, num_steps, **options)
     tolerance = positive_number("tolerance", tolerance)
-    size, args = len(flat_model(None, None, position)[1]), () if params is None else (params,)
-    example = jax.tree.map(as_floats, position), *args
-    prior = callable_in_jax(function("log_prior", log_prior), *example)
-    likelihood = callable_in_jax(function("log_likelihood", log_likelihood), *example)
+    size = len(flat_model(None, None, position)[1])
     if solve.budget < (least := 10_000 + 1000 * size):
         raise ValueError(
             f"max_evaluations must be at least {least:,} for {size} parameter(s), but is "
             f"{solve.budget:,}."
         )
-    budget = solve.budget
+    example = (
+        jax.tree.map(lambda x: np.asarray(x, float), position),
+        *([] if params is None else [params]),
+    )
+    prior = callable_in_jax(function("log_prior", log_prior), *example)
+    likelihood = callable_in_jax(function("log_likelihood", log_likelihood), *example)
+    given = {"log_prior": prior, "log_likelihood": likelihood}
+    calls, budget = [(x, *example) for x in given.values()], solve.budget
     if budget == math.inf and HostFunction in (type(prior), type(likelihood)):
         budget = max(_HOST_EVALUATIONS, 5 * least)
 
-    def make_plan() -> planning.Ladder:
+    def make_plan(params: Any) -> planning.Ladder:
         limit = _PLAN_SHARE * solve.planning_limit("max_evaluations", budget)
         known = {"params": params, "modes": modes}
         known["max_evaluations"] = None if limit == math.inf else int(limit)
         ladder = planning.temper(
             solve.key(0), prior, likelihood, position, **known, backend=solve.backend
         )
+        if _precision_failures(ladder):
+            require_float64()
         return replace(ladder, estimates=estimates)
 
     def length_of(ladder: planning.Ladder) -> Length:
@@ -96,18 +102,20 @@ def fit(
         first = most if most < _ONE_ATTEMPT else max(2e4, 1000 * len(ladder.powers))
         return Length(lambda result: ladder.log_z(result).stderr[-1], tolerance, first, most)
 
-    question = {"the position": position, "params": params, "modes": modes}
-    given = {"log_prior": prior, "log_likelihood": likelihood}
-    with solve.supervising("evidence", question, given, [(x, *example) for x in given.values()]):
-        return _answer(solve.sample(make_plan, length_of))
-    return solve.unfinished()
+    def attempt(params: Any) -> Evidence:
+        question = {"the position": position, "params": params, "modes": modes}
+        with solve.supervising("evidence", question, given, calls):
+            return _answer(solve.sample(partial(make_plan, params), length_of))
+        return solve.unfinished()
+
+    return solve.precisely(attempt, params, is_wide=bool(host_functions_of(calls)))
 
 
 def _answer(result: jssamc.Result) -> Evidence:
     ladder = result.plan
     (log_z, stderr), posterior = ladder.log_z(result), ladder.posterior(result)
     weights = ladder.modes.weights(posterior)
-    failures = *_precision_failures(ladder, posterior), *weights.warnings
+    failures = *_precision_failures(ladder), *weights.warnings
     return Evidence(
         log_z=float(log_z[-1]),
         stderr=float(stderr[-1]),
@@ -120,19 +128,14 @@ def _answer(result: jssamc.Result) -> Evidence:
     )
 
 
-def _precision_failures(ladder: planning.Ladder, posterior: jssamc.Draws) -> list[jssamc.Caution]:
+def _precision_failures(ladder: planning.Ladder) -> list[jssamc.Caution]:
     """Rounding that the chains share is no part of their spread, so it is checked apart."""
-    kind, (height, coarseness) = np.dtype(float_type()), ladder.rounding
-    stored, params = np.asarray(posterior.stored), ladder.params.data.params
-    chosen = np.resize(np.flatnonzero(stored)[::-1], _ROUNDING_DRAWS)
-    positions = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[chosen], posterior.position)
-    args = () if params is None else (params,)
-    error = avoidable_rounding(ladder.model.log_likelihood, positions, args)
-    if (error := max(error, np.spacing(kind.type(height)))) > _MOST_ROUNDING:
+    kind, (magnitude, coarseness) = np.dtype(float_type()), ladder.rounding
+    if (error := np.spacing(kind.type(magnitude))) > _MOST_ROUNDING:
         problem = f"Rounding moves the log likelihood by {error:.2g}"
     elif coarseness.max() > _MOST_COARSENESS:
         problem = f"The posterior of coordinate {coarseness.argmax()} is too narrow to be resolved"
     else:
         return []
-    text = f"{problem} in {kind}. Shift or rescale the model, or switch on jax_enable_x64."
+    text = f"{problem} in {kind}. Shift or rescale the model."
     return [jssamc.Caution(text, "rounding", error)]

@@ -23,7 +23,7 @@ from jssamc.planning.climbing import LEAST_TAIL, split
 from jssamc.planning.levels import Survival, padded
 from jssamc.planning.particles import Particles
 from jssamc.planning.paths import PATIENCE
-from jssamc.planning.plan import Plan, Recorded, like
+from jssamc.planning.plan import Plan, Recorded
 from jssamc.planning.smc import Stage, resample
 from jssamc.rules.adaptive import AdaptiveRule
 from jssamc.rules.planned import PlannedRule, pooled_log_masses
@@ -73,14 +73,20 @@ class EventPlan(Plan):
     nan_scores: int = 0
     batch_size: int = static(default=1)
 
+    @property
+    def user_params(self) -> PyTree:
+        return self.params.params
+
+    def holding(self, params: PyTree) -> Self:
+        return replace(self, params=self.params._replace(params=params))
+
     def with_params(self, params: PyTree) -> Self:
         """The event has moved, so the chains learn their weights, and rely less on the jumps."""
         sampler: Any = self.sampler
         jumping = jnp.minimum(sampler.move.weights[1], _JUMP_SHARES[1])
         move = replace(sampler.move, weights=jnp.stack([1 - jumping, jumping]))
         sampler = replace(sampler, move=move, rule=AdaptiveRule(**vars(sampler.rule)))
-        setting = self.params._replace(params=like(self.params.params, params))
-        return replace(self, sampler=sampler, params=setting)
+        return replace(super().with_params(params), sampler=sampler)
 
 
 def standard_normal(x: Array, *_: PyTree) -> Array:

@@ -3,22 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 import jssamc
-from jssamc.support import as_floats, generator, is_traced, whole_number
+from jssamc.precision import probes_among, require_float64, require_precision
+from jssamc.support import as_floats, float_type, generator, is_traced, whole_number
 from jssamc.target import Counter
 from jssamc.target.batches import Batches
 
-from .._shared import Length, Options, Solve, positive_number, verdict
+from .._shared import Length, Options, Solve, host_functions_of, positive_number, verdict
 from . import score as scoring
 from . import tail
 from .answer import RareEvent
 from .inputs import checked as checked_inputs
-from .inputs import of_draws
+from .inputs import transformed
 from .plan import EventPlan, plan_event
 from .sensitivity import estimates
 
@@ -28,6 +30,7 @@ _PLANNED_FOR = 10**5  # with a tolerance, the pilots are those of this budget at
 _FIRST_STEPS = 1000  # of a chain
 _STEPS_A_TRY = 100  # at an event that is not found: a cautious guess at what is independent
 _PROBES = 32  # evaluations, by which a checkpoint knows its score again
+_MOST_CUT_OFF = 0.01  # of p
 _MORE = "Raise max_evaluations."
 # The engine's own words are about settings that are not the caller's.
 _MIXING = {"partly_found", "never_entered", "spread", "separation", "uneven_visits", "more_signs"}
@@ -90,11 +93,11 @@ def probability(
     tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
     if positive_number("widest", widest) < 1:
         raise ValueError(f"widest must be at least 1, but is {widest}.")
-    level = _level(threshold)
+    _check_threshold(threshold)
     size, transform = checked_inputs(size, inputs, correlation)
-    setting = jax.device_put(scoring.Setting(transform, params))
-    score = scoring.checked(score_fn, batched, size, setting)
-    slope = scoring.slope_of(score, size, setting)
+    exact = scoring.Setting(transform, params)
+    score = scoring.checked(score_fn, batched, size, exact)
+    slope = scoring.slope_of(score, size, exact)
     if gradient and slope is None:
         raise ValueError(
             "gradient=True needs a score that JAX can differentiate. Write it in jax.numpy, with "
@@ -103,14 +106,14 @@ def probability(
 
     wanted = budget if tolerance is None else min(budget, _PLANNED_FOR)
 
-    def make_plan() -> EventPlan:
+    def make_plan(setting: scoring.Setting) -> EventPlan:
         tries = scoring.tried_out(score, size, setting)
         plan = plan_event(
             solve.key(0),
             score,
             slope,
             setting,
-            level,
+            as_floats(float(threshold))[()],
             size,
             budget=int(solve.planning_limit("planned", wanted)),
             limit=int(solve.planning_limit("max_evaluations", budget)),
@@ -118,7 +121,11 @@ def probability(
             num_chains=solve.num_chains,
             backend=solve.backend,
         )
-        return replace(plan, num_evaluations=plan.num_evaluations + tries, estimates=estimates)
+        if _is_coarse(plan.levels):
+            require_float64()
+        probes, gaps = probes_among(plan.points[0]), np.diff(_own_edges(plan.levels).astype(float))
+        tries += require_precision(score, probes, (exact,), gaps.max() if len(gaps) else 1.0)
+        return replace(plan, estimates=estimates).after(tries)
 
     def length_of(plan: EventPlan) -> Length:
         reserve = tail.cost(wanted, plan.batch_size, gradient) + _PROBES * bool(solve.file)
@@ -128,28 +135,44 @@ def probability(
         first = min(_FIRST_STEPS, most)
         return Length(lambda result: result.log_probs_stderr[-1], goal, first, most, reserve)
 
-    question = {"threshold": float(level), "size": size, "inputs": transform, "params": params}
-    calls = [(score, jax.ShapeDtypeStruct((size,), float), setting)]
-    with solve.supervising("rare_event", question, {"score_fn": score}, calls):
-        result = solve.sample(make_plan, length_of)
-        scores = Batches(score, setting, Counter(), result.plan.batch_size)
-        rng = generator(solve.key(1))
-        found = solve.if_in_time(lambda: tail.described(rng, scores, result, wanted, gradient))
-        if found is None:
-            found = tail.Tail(np.zeros((0, size)), np.zeros(0, int), "the time ran out.")
-            result = result.noted(out_of_time=1)
-        return _answer(result.after(scores.counter.total), float(threshold), tolerance, found)
-    return solve.unfinished()
+    def attempt(params: Any) -> RareEvent:
+        setting = jax.device_put(scoring.Setting(transform.within(float_type()), params))
+        asked = {"threshold": float(threshold), "size": size, "inputs": transform, "params": params}
+        with solve.supervising("rare_event", asked, {"score_fn": score}, calls):
+            result = solve.sample(partial(make_plan, setting), length_of)
+            scores = Batches(score, setting, Counter(), result.plan.batch_size)
+            described = partial(tail.described, generator(solve.key(1)), scores, result, wanted)
+            if (found := solve.if_in_time(partial(described, gradient))) is None:
+                found = tail.Tail(np.zeros((0, size)), np.zeros(0, int), "the time ran out.")
+                result = result.noted(out_of_time=1)
+            return _answer(result.after(scores.counter.total), float(threshold), tolerance, found)
+        return solve.unfinished()
+
+    calls = [(score, np.zeros(size), exact)]
+    is_wide = bool(host_functions_of(calls)) or transform.is_too_fine_for_float32()
+    return solve.precisely(attempt, params, is_wide=is_wide)
 
 
-def _level(threshold: Any) -> Any:
+def _check_threshold(threshold: Any) -> None:
     try:
         valid = not isinstance(threshold, str) and abs(float(threshold)) < 1e36
     except (TypeError, ValueError):
         valid = False
     if not valid:
         raise ValueError(f"threshold must be one finite number below 1e36, but is {threshold!r}.")
-    return as_floats(float(threshold))[()]
+
+
+def _own_edges(levels: np.ndarray) -> np.ndarray:
+    """The last few, without those that only pad."""
+    return levels[levels > -1e36][-4:]
+
+
+def _is_coarse(levels: np.ndarray) -> bool:
+    """Whether few floats lie between the edges near the threshold."""
+    edges = _own_edges(levels)
+    is_whole = np.all(edges == np.round(edges)) and abs(edges[-1]) < 2**22
+    gaps = np.diff(edges)
+    return bool(len(gaps) and not is_whole and gaps.max() < 30 * np.spacing(abs(edges[-1])))
 
 
 def _answer(
@@ -174,10 +197,12 @@ def _answer(
     levels, tails, shares = plan.levels[shown], np.exp(logs[1:][shown]), errors[1:][shown]
     p = math.exp(log_p)
     failures = _failures(result, plan, log_p, error, is_bound)
-    inputs = {"x": jax.device_get(of_draws(plan.params.inputs, draws.position))}
+    inputs = {"x": transformed(plan.params.inputs, np.asarray(draws.position))}
     result = replace(result, posterior=draws.within(len(seen) - 1).relabelled(inputs))
     hidden = _MIXING | {"outside_proposals", "missed_tolerance", "mass_without_draws"}
-    fields = verdict(result, failures, _doubts(plan, failures, error, tolerance), hidden)
+    fields = verdict(
+        result, failures, _doubts(plan, failures, error, tolerance), hidden, "max_evaluations"
+    )
     gradient = found.gradient
     if not fields["converged"] and not isinstance(gradient, str):
         gradient = "the run has not converged. See the answer's warnings."
@@ -241,14 +266,18 @@ def _failures(
             f"{trips:.2g} round trips between the bulk and the event. {_MORE}"
         )
         failures.append(jssamc.Caution(text, "poor_mixing", trips))
-    edges = plan.levels[plan.levels > -1e36][-4:]
-    whole = np.all(edges == np.round(edges)) and abs(edges[-1]) < 2**22
-    if len(edges) > 1 and not whole and np.diff(edges).max() < 30 * np.spacing(abs(edges[-1])):
+    if _is_coarse(plan.levels):
         text = (
-            f"Near the threshold, {edges.dtype} is too coarse for the score. Subtract the "
-            "threshold inside score_fn and use 0, or switch on jax_enable_x64."
+            f"Near the threshold, {plan.levels.dtype} is too coarse for the score. Subtract the "
+            "threshold inside score_fn, and use 0."
         )
         failures.append(jssamc.Caution(text, "coarse_score"))
+    if (beyond := plan.params.inputs.mass_out_of_reach()) > _MOST_CUT_OFF * math.exp(log_p):
+        text = (
+            f"An input's distribution gives no sound values for a tail of {beyond:.1g}, which is "
+            "not small beside p. Transform a normal input inside score_fn."
+        )
+        failures.append(jssamc.Caution(text, "cut_off", beyond))
     return failures
 
 

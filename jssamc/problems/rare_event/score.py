@@ -12,7 +12,7 @@ from jax import Array
 from jssamc.derivatives import has_gradient
 from jssamc.target import HostFunction, callable_in_jax, host_function, traced
 
-from .inputs import Inputs, transformed
+from .inputs import Inputs
 
 
 class Setting(NamedTuple):
@@ -56,13 +56,21 @@ def _arguments(params: Any) -> tuple[Any, ...]:
 def checked(fn: Any, batched: bool | None, size: int, setting: Setting) -> Score:
     if not callable(fn):
         raise TypeError(f"score_fn must be a function of the inputs, but is {fn!r}.")
-    example = jax.ShapeDtypeStruct((size,), float), *_arguments(setting.params)
+    example = middle(size, setting), *_arguments(setting.params)
     if batched is None:
         fn = callable_in_jax(fn, *example, vectorized=True)
     else:
         fn = host_function(fn, vectorized=True) if batched else traced(fn, *example)
-    jax.eval_shape(Score(fn), example[0], setting)
+    jax.eval_shape(Score(fn), example[0], setting._replace(inputs=Inputs()))
     return Score(fn)
+
+
+def middle(size: int, setting: Setting) -> np.ndarray:
+    """The inputs' medians."""
+    normals, values = setting.inputs.normals, setting.inputs.values
+    if normals is None:
+        return np.zeros(size)
+    return values[np.arange(len(values)), np.argmax(normals > 0, 1) - 1][setting.inputs.rows]
 
 
 def tried_out(score: Score, size: int, setting: Setting) -> int:
@@ -70,7 +78,7 @@ def tried_out(score: Score, size: int, setting: Setting) -> int:
     if not isinstance(score.fn, HostFunction):
         return 0
     count = 2 + (size == 2)
-    rows = transformed(setting.inputs, np.zeros((count, size)), count).astype(float)
+    rows = np.tile(middle(size, jax.device_get(setting)), (count, 1)).astype(float)
     value = np.asarray(score.fn.fn(rows, *jax.tree.map(np.asarray, _arguments(setting.params))))
     if value.shape != (count,):
         raise ValueError(

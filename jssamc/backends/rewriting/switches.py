@@ -1,0 +1,125 @@
+"""The switches in a function: comparisons, roundings and the like, where it may have a step.
+
+Each makes a discrete choice from real numbers. The choices can be recorded at one point and imposed
+at another, which continues one smooth piece of the function beyond its edge.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jssamc.backends.rewriting.interpreter import bind, equations, inner_jaxprs, interpret
+
+POSITION, PARAMS = 1, 2  # what a value is computed from, as bits
+_WHOLE = {"floor", "ceil", "round", "sign"}  # real in type, but discrete in value
+_WRAPS = {"rem", "atan2"}  # real, but for a discrete number of turns
+_DISCRETE = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to", "is_finite"}
+_DISCRETE |= {"argmax", "argmin", "sort", "top_k", "convert_element_type"}
+
+
+def _is_real(var: Any) -> bool:
+    return bool(jnp.issubdtype(var.aval.dtype, jnp.inexact))
+
+
+def _is_switch(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    chooses = name in _WHOLE | _WRAPS or (name in _DISCRETE and not _is_real(eqn.outvars[-1]))
+    return chooses and _is_real(eqn.invars[0])
+
+
+def _holds_a_switch(eqn: JaxprEqn) -> bool:
+    return _is_switch(eqn) or any(_is_switch(x) for j in inner_jaxprs(eqn) for x in equations(j))
+
+
+def moving_switches(closed: ClosedJaxpr, sources: Sequence[int]) -> list[JaxprEqn]:
+    """Those that read both `POSITION` and `PARAMS`, and such loops and branches as hold any."""
+    found = []
+
+    def spread(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        source = reduce(or_, (x.bits for x in inputs if isinstance(x, _Source)), 0)
+        if source == POSITION | PARAMS and _holds_a_switch(eqn):
+            found.append(eqn)
+        return [_Source(source)] * len(eqn.outvars)
+
+    interpret(closed, [_Source(x) for x in sources], spread)
+    return found
+
+
+class _Source:
+    def __init__(self, bits: int):
+        self.bits = bits
+
+
+def open_loops(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """The equations with a `while_loop` that switches: its choices cannot be recorded.
+
+    One under a custom derivative, as in `custom_root`, is taken to compute a smooth function.
+    """
+    for eqn in jaxpr.eqns:
+        if not eqn.primitive.name.startswith("custom_"):
+            inner = [x for j in inner_jaxprs(eqn) for x in open_loops(j)]
+            yield from inner
+            if inner or (eqn.primitive.name == "while" and _holds_a_switch(eqn)):
+                yield eqn
+
+
+def with_choices(
+    closed: ClosedJaxpr, args: Sequence[Any], imposed: Sequence[Any] | None = None
+) -> tuple[list[Any], list[Any]]:
+    """The outputs, and the choices made; or the outputs under the choices that are `imposed`."""
+    choices: list[Any] = []
+
+    def rule(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        name, given = eqn.primitive.name, None if imposed is None else imposed[len(choices)]
+        choice: Any = None
+        if _is_switch(eqn):
+            outputs, choice = _switch(eqn, inputs, given)
+        elif not _holds_a_switch(eqn) or eqn.params.get("branches_platforms"):
+            outputs = bind(eqn, inputs)
+        elif name == "scan":
+            outputs, choice = _scan(eqn.params, inputs, given)
+        elif name == "cond":
+            results = [
+                with_choices(branch, inputs[1:], given and given[i])
+                for i, branch in enumerate(eqn.params["branches"])
+            ]
+            each, choice = zip(*results, strict=True)
+            outputs = [lax.select_n(inputs[0], *x) for x in zip(*each, strict=True)]
+        elif name in ("checkpoint", "remat2"):
+            outputs, choice = with_choices(ClosedJaxpr(eqn.params["jaxpr"], ()), inputs, given)
+        else:
+            outputs = bind(eqn, inputs)
+        choices.append(choice)
+        return outputs
+
+    return interpret(closed, args, rule), choices
+
+
+def _switch(eqn: JaxprEqn, inputs: list[Any], given: Any) -> tuple[list[Any], Any]:
+    *others, value = bind(eqn, inputs)
+    if eqn.primitive.name == "rem":
+        turns = jnp.round((inputs[0] - value) / inputs[1])
+        return [value if given is None else value + (turns - given) * inputs[1]], turns
+    if eqn.primitive.name == "atan2":  # the sides of its cut are 1 and -1
+        side = jnp.where(abs(value) > jnp.pi / 2, jnp.sign(value), 0)
+        turns = 0 if given is None else jnp.where(side == -given, given, 0)
+        return [value + 2 * jnp.pi * turns], side
+    return [*others, value if given is None else given], value
+
+
+def _scan(params: dict[str, Any], inputs: list[Any], given: Any) -> tuple[list[Any], Any]:
+    first, carried = params["num_consts"], params["num_carry"]
+
+    def body(carry: list[Any], row: Any) -> Any:
+        args = [*inputs[:first], *carry, *row[0]]
+        outputs, choices = with_choices(params["jaxpr"], args, row[1])
+        return outputs[:carried], (outputs[carried:], choices)
+
+    start, rows = inputs[first : first + carried], (inputs[first + carried :], given)
+    carry, (stacked, choices) = lax.scan(body, start, rows, params["length"], params["reverse"])
+    return [*carry, *stacked], choices

@@ -1,0 +1,222 @@
+"""Tables from a standard normal number to an input's value, checked against its distribution.
+
+A quantile function is used where the distribution's own `cdf` and `sf` bear it out. Many go wrong
+in a far tail, and the density is then integrated from each end. Mass is never renormalised: a table
+that does not hold it all is refused, and one that stops short says where.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .laws import Columns, Law
+
+KNOTS = 4096
+_REACH, _END = 37.0, 50.0  # in SDs: where float64's probabilities end; and a stand-in for infinity
+_GOOD_REACH, _LEAST_REACH = 13.0, 4.3  # tails of 1e-38 and 1e-5
+_PROBES = np.array([-_LEAST_REACH, -3, -2, -0.5, 0.5, 2, 3, _LEAST_REACH])
+_TOLERANCE, _PROBE_TOLERANCE, _LOST_MASS = 2e-3, 1e-2, 2e-3  # of a tail, twice; and of the whole
+_GRID, _ROUGH_GRID, _MOST_ZOOMS = 2**14, 2**11, 30  # points at which a density is evaluated
+_FARTHEST, _RESOLVED = 690.0, 1e-11  # the log of a value; and the least distance over a bound
+_GROWTH = 1.004  # of the gaps between whole numbers, far from the middle and the bounds
+
+
+class Table(NamedTuple):
+    """Knots to interpolate between; by whole steps if it `is_whole`."""
+
+    normals: np.ndarray
+    values: np.ndarray
+    is_whole: bool = False
+
+    def __call__(self, normals: np.ndarray) -> np.ndarray:
+        values = np.interp(normals, self.normals, self.values)
+        return self.values[0] + np.floor(values - self.values[0]) if self.is_whole else values
+
+
+def tables_of(law: Law) -> list[Table]:
+    """One for each column."""
+    with np.errstate(all="ignore"):
+        found: list[Table | None] = [None] * len(law.lower)
+        for route in _routes(law):
+            if None in found:
+                found = [old or new for old, new in zip(found, route(law), strict=True)]
+    if None in found:
+        raise ValueError(
+            f"the input {law.name} has invalid parameters, or its density, quantiles and tails "
+            "disagree with each other. Check them, or transform a normal input inside the score."
+        )
+    return [x for x in found if x]
+
+
+def _routes(law: Law) -> list[Callable[[Law], list[Table | None]]]:
+    if law.atoms is not None:
+        return [_of_atoms]
+    if law.is_discrete:
+        return [_of_whole_numbers]
+    if law.quantiles is None:
+        return [_of_density]
+    if law.has_slow_quantiles:
+        return [_of_density, _of_quantiles]
+    return [_of_good_quantiles, _of_density, _of_quantiles]
+
+
+def _spaced_normals(count: int) -> np.ndarray:
+    """Six times closer in the middle than at the ends."""
+    return _REACH * np.sinh(np.linspace(-2.5, 2.5, count)) / np.sinh(2.5)
+
+
+def _by_tail(
+    functions: tuple[Columns, Columns], normals: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    return np.concatenate([functions[0](rows[normals < 0]), functions[1](rows[normals >= 0])])
+
+
+def _agree(law: Law, normals: np.ndarray, values: np.ndarray, tolerance: float) -> np.ndarray:
+    """Whether each value's own tail is that of its normal number, or at an atom spans it."""
+    if law.tails is None:
+        return np.isfinite(values)
+    outward = np.sign(normals)[:, None] * (0.5 if law.is_discrete else 8 * np.spacing(abs(values)))
+    less, more = (_by_tail(law.tails, normals, values + x) for x in (outward, -outward))
+    wanted = special.ndtr(-abs(normals))[:, None]
+    slack = np.clip(tolerance * (normals[:, None] / 6) ** 4, tolerance, 0.1)  # knots thin out
+    return np.isfinite(values) & (less <= wanted * (1 + slack)) & (more >= wanted * (1 - slack))
+
+
+def _of_quantiles(law: Law, between_knots: bool = False) -> list[Table | None]:
+    """As far out as they agree with the tails; at the knots, or between them too."""
+    assert law.quantiles is not None
+    normals = _spaced_normals(KNOTS)
+    if not between_knots:  # the last resort, so it asks for no more than is likely to work
+        normals = np.linspace(-7, 7, KNOTS // 2)
+    tails = special.ndtr(-abs(normals))[:, None] * np.ones(len(law.lower))
+    values = _by_tail(law.quantiles, normals, tails)
+    points = normals, values
+    if between_knots:
+        points = (normals[1:] + normals[:-1]) / 2, values[1:] / 2 + values[:-1] / 2
+    tables: list[Table | None] = []
+    for column, agrees in zip(values.T, _agree(law, *points, _TOLERANCE).T, strict=True):
+        wrong = points[0][~agrees]
+        low, high = wrong[wrong < 0].max(initial=-_END), wrong[wrong >= 0].min(initial=_END)
+        kept = (normals > low) & (normals < high)
+        is_enough = min(-low, high) >= (_GOOD_REACH if between_knots else _LEAST_REACH)
+        tables.append(Table(normals[kept], column[kept]) if is_enough else None)
+    return tables
+
+
+def _of_good_quantiles(law: Law) -> list[Table | None]:
+    return _of_quantiles(law, between_knots=True)
+
+
+def _of_atoms(law: Law) -> list[Table | None]:
+    """Two knots at each step from one value to the next."""
+    assert law.atoms is not None
+    values, masses = law.atoms
+    if len(values) > KNOTS // 2:
+        raise ValueError(
+            f"an input may list {KNOTS // 2:,} values, but one has {len(values):,}. Use "
+            "scipy.stats.rv_histogram."
+        )
+    return [Table(np.repeat(_borders(np.log(masses)), 2)[1:-1], np.repeat(values, 2))]
+
+
+def _of_whole_numbers(law: Law) -> list[Table | None]:
+    """Every number near the middle and the bounds, and the trapezoid rule between the others."""
+    powers = 2.0 ** np.arange(53)[:, None]
+    has_mass = [law.log_density(law.middle + x).max(1) > -_FARTHEST for x in (powers, -powers)]
+    extent = 2 * powers[np.any(has_mass, 0)].max(initial=1)
+    steps = np.unique(np.floor(_GROWTH ** np.arange(np.log(2 * extent) / np.log(_GROWTH))))
+    steps = np.append(0, steps)[:, None]
+    low, high = np.fmax(law.lower, law.middle - extent), np.fmin(law.upper, law.middle + extent)
+    counts = np.concatenate([law.middle + steps, law.middle - steps, low + steps, high - steps])
+    counts = np.vstack([np.sort(counts.clip(low, high), 0), high + 1])
+    logs, gaps = np.nan_to_num(law.log_density(counts), nan=-np.inf), np.diff(counts, axis=0)
+    sides = logs[:-1] + np.log((gaps + 1) / 2), logs[1:] + np.log((gaps - 1).clip(0) / 2)
+    return _checked(law, counts, np.where(gaps > 0, np.logaddexp(*sides), -np.inf))
+
+
+def _of_density(law: Law) -> list[Table | None]:
+    """Integrated in an unbounded coordinate, on a grid that is dense in the bulk."""
+    if law.quantiles is not None:
+        quartiles = np.vstack([fn(np.full((1, len(law.lower)), 0.25)) for fn in law.quantiles])
+        (low, high), centre = _unbounded(law, quartiles), _unbounded(law, law.middle)
+    if law.quantiles is None or not np.isfinite([low, high, centre]).all():
+        low, centre, high = np.zeros((3, len(law.lower))) + np.array([[-0.5], [0], [0.5]])
+        for _ in range(_MOST_ZOOMS):
+            free, _, log_masses = _cells(law, centre, width := high - low, _ROUGH_GRID)
+            borders = np.array([_borders(x) for x in log_masses.T])[:, 1:-1]
+            rows = np.argmax(borders[:, None] > [[-0.7], [0], [0.7]], 2) + np.array([-1, 0, 1])
+            low, centre, high = np.take_along_axis(free.T, rows.clip(0, len(free) - 1), 1).T
+            if not np.any(abs(np.log((high - low) / width)) > 1):
+                break
+    _, values, log_masses = _cells(law, centre, high - low, _GRID)
+    return _checked(law, values[np.r_[0, : len(values), -1]], log_masses)
+
+
+def _unbounded(law: Law, values: np.ndarray) -> np.ndarray:
+    above, below = np.log(values - law.lower), np.log(law.upper - values)
+    free = np.where(law.lower > -np.inf, above, 0) - np.where(law.upper < np.inf, below, 0)
+    return np.where((law.lower > -np.inf) | (law.upper < np.inf), free, values)
+
+
+def _cells(law: Law, centre: np.ndarray, scale: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """A grid, its values, and the log masses before its first point, between each two and after."""
+    has_lower, has_upper = law.lower > -np.inf, law.upper < np.inf
+    is_bounded, width = has_lower | has_upper, law.upper - law.lower
+    unit = np.where(has_lower & has_upper, width, 1)
+    first, last = (
+        np.where(is_bounded, np.log(np.where(has, _RESOLVED * abs(bound) / unit, 0)), -np.inf)
+        for has, bound in ((has_lower, law.lower), (has_upper, law.upper))
+    )
+    least = np.where(is_bounded, -_FARTHEST, -np.inf)
+    grid = np.linspace(-30, 30, count)[:, None]
+    free = centre + scale * np.sinh(grid * (1 + (grid / 20) ** 4))
+    free = free.clip(first.clip(least), -last.clip(least))
+    kinds = [has_lower & has_upper, has_lower, has_upper]
+    inside = np.where(
+        free < 0, law.lower + width * special.expit(free), law.upper - width * special.expit(-free)
+    )
+    values = np.select(kinds, [inside, law.lower + np.exp(free), law.upper - np.exp(-free)], free)
+    squeeze = np.log(width) + special.log_expit(free) + special.log_expit(-free)
+    logs = law.log_density(values) + np.select(kinds, [squeeze, free, -free], 0)
+    logs = np.where(np.isfinite(logs), logs, -np.inf)
+    # Within a cell the log density is taken as a line, which is exact in an exponential tail.
+    drop = abs(np.diff(logs, axis=0))
+    shares = np.where(np.isfinite(drop), special.exprel(-drop), 0.5)
+    cells = np.maximum(logs[1:], logs[:-1]) + np.log(shares * np.diff(free, axis=0))
+    before, after = (_beyond(free[::x], logs[::x]) for x in (1, -1))
+    return free, values, np.vstack([before, cells, after])
+
+
+def _beyond(free: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """The log mass of the exponential tail that goes on from the first row."""
+    inner = np.argmax(abs(free - free[0]) > 1, 0), np.arange(free.shape[1])
+    slope = (logs[inner] - logs[0]) / abs(free[inner] - free[0])
+    return np.where((slope > 0) & np.isfinite(slope), logs[0] - np.log(slope), -np.inf)
+
+
+def _borders(log_masses: np.ndarray) -> np.ndarray:
+    """The normal quantile at each border of the cells, from whichever tail is smaller."""
+    log_masses = log_masses - special.logsumexp(log_masses)
+    below = np.append(-np.inf, np.logaddexp.accumulate(log_masses))
+    above = np.append(np.logaddexp.accumulate(log_masses[::-1])[::-1], -np.inf)
+    normals = np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+    return np.maximum.accumulate(normals.clip(-_END, _END))
+
+
+def _checked(law: Law, values: np.ndarray, log_masses: np.ndarray) -> list[Table | None]:
+    """Tables of the cells between `values`, if they hold all the mass and have the right tails."""
+    tables = []
+    for column, masses in zip(values.T, log_masses.T, strict=True):
+        normals = _borders(masses)
+        after = np.searchsorted(normals, [1e-9 - _END, *_spaced_normals(KNOTS // 2 - 2), _END])
+        kept = np.unique([after - 1, after]).clip(0, len(normals) - 1)
+        if kept[-1] - kept[0] < KNOTS:
+            kept = np.arange(kept[0], kept[-1] + 1)
+        tables.append(Table(normals[kept], column[kept], law.is_discrete))
+    probed = np.array([table(_PROBES) for table in tables]).T
+    is_far = law.is_discrete & (abs(probed - law.middle) > 1e6)  # a `cdf` may add up every term
+    agrees = _agree(law, _PROBES, np.where(is_far, law.middle, probed), _PROBE_TOLERANCE) | is_far
+    is_sound = agrees.all(0) & (abs(special.logsumexp(log_masses, 0)) < _LOST_MASS)
+    return [table if sound else None for table, sound in zip(tables, is_sound, strict=True)]
