@@ -8,6 +8,7 @@ What such a call returns is in NumPy arrays, which keep their digits outside the
 import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
@@ -31,12 +32,33 @@ _ROUNDED = {"add", "sub", "mul", "div", "reduce_sum", "dot_general"}
 _ROUNDED |= {"log", "exp", "lgamma", "pow", "integer_pow"}
 
 # It left `jax.experimental` in jax 0.8.
-enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 _may_start_again: ContextVar[bool] = ContextVar("may_start_again", default=False)
 
 
 class NeedsFloat64(Exception):
     """Unwinds a solve in float32, which then starts again."""
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """JAX's context, with a repair for the NumPy arrays that a function closes over.
+
+    jax 0.10 remembers each array's converted form, whichever float type that was for. So data would
+    stay rounded in here, or stay wide afterwards. A fresh view is never found in that memory.
+    """
+    dtypes = sys.modules["jax._src.dtypes"]
+    usual: Any = getattr(dtypes, "canonicalize_value", None)
+
+    def afresh(value: Any) -> Any:
+        return usual(value.view() if type(value) is np.ndarray else value)
+
+    vars(dtypes)["canonicalize_value"] = afresh
+    try:
+        with _enable_x64(True):
+            yield
+    finally:
+        vars(dtypes)["canonicalize_value"] = usual
 
 
 def can_widen(args: PyTree = ()) -> bool:
@@ -49,7 +71,7 @@ def has_float64(tree: PyTree) -> bool:
 
 def in_float64(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`fn(*args)` in float64, with NumPy arrays in the result."""
-    with enable_x64(True):
+    with float64():
         return _on_host(fn(*_widened(args)))
 
 
@@ -126,7 +148,7 @@ def rounding_errors(fn: Callable[..., Any], positions: PyTree, args: tuple[Any, 
 
     if not can_widen((positions, args)):
         return none
-    with enable_x64(True):
+    with float64():
         inputs = jax.tree.map(nearby, positions), _widened(args)
         try:
             if _values.eval_shape(fn, *inputs).dtype != np.float64:
@@ -188,7 +210,7 @@ def _values(fn: Callable[..., Any], positions: PyTree, args: tuple[Any, ...]) ->
 def _widened(tree: PyTree) -> PyTree:
     def widened(x: Any) -> Any:
         if getattr(x, "dtype", None) != np.float32:
-            return x
+            return x.view() if type(x) is np.ndarray else x  # see `float64`
         return jax.device_put(np.asarray(x, float)) if isinstance(x, Array) else x.astype(float)
 
     return jax.tree.map(widened, tree)

@@ -1,5 +1,6 @@
 """Every problem's answer has the same fields, can be kept, and runs again from its plan."""
 
+import dataclasses
 import functools
 import pickle
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import KEY, assert_close, make_key, make_rng
+from exact import KEY, assert_close, fires, make_key, make_rng
 from scipy import stats
 
 import jssamc
@@ -198,7 +199,9 @@ def test_a_support_that_moves_with_params_fails_the_verdict():
 
     plan = evidence.fit(KEY, uniform, lambda x, top: -x, 0.5, params=1.0).plan
     same, wider = (jssamc.run_plan(KEY, plan, num_steps=20_000, params=x) for x in (1.0, 1.25))
-    assert same.converged and "support_moved" in [x.code for x in wider.warnings]
+    assert same.converged
+    fires(wider.result, "support_moved")
+    assert np.isnan(jax.jit(lambda x: same.gradient("log_z")[0])(0))
 
 
 @pytest.mark.long
@@ -210,3 +213,22 @@ def test_a_score_with_steps_has_no_gradient():
     assert np.isnan(
         jax.grad(lambda x: jssamc.run_plan(KEY, plan, num_steps=5000, params=x).log_p)(3.0)
     )
+
+
+def test_a_rerun_fails_if_its_plan_did_or_if_it_never_reaches_the_event():
+    plan = answer_of("rare_event").plan
+    rerun = functools.partial(jssamc.run_plan, KEY, num_steps=2000)
+    doubtful = dataclasses.replace(plan, num_failures=1)
+    fires(rerun(doubtful, params=DESIGN).result, "plan_failed")
+    fires(rerun(plan, params=DESIGN | {"load": np.float32(0)}).result, "event_not_reached")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "field", "params", "exact"),
+    [("evidence", "log_z", MODEL, exact_log_z), ("rare_event", "log_p", DESIGN, exact_log_p)],
+)
+def test_a_gradient_has_an_error_bar(name, field, params, exact):
+    slopes, errors = jssamc.run_plan(KEY, answer_of(name).plan, num_steps=20_000).gradient(field)
+    for part, right in jax.grad(exact)(params).items():
+        assert_close(slopes[part], errors[part] + 0.01 * abs(right), right, 0.1 * abs(right) + 0.01)

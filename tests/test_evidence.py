@@ -204,9 +204,6 @@ def test_a_region_of_known_mass_normalises_any_result():
 
 def test_doubtful_answers_say_so():
     assert not fit(settings(), num_steps=100).converged
-    rounded = fit(settings(shift=-1e6), num_steps=2e4)
-    assert rounded.converged == jax.config.jax_enable_x64
-    assert any("decimals" in warning for warning in rounded.warnings) != rounded.converged
 
 
 def test_reports(two_modes):

@@ -2,11 +2,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import KEY, make_rng
-from scipy import stats
+from scipy import special, stats
 
 import jssamc
 from jssamc.mixtures import subspace
 from jssamc.mixtures.directions import separate
+from jssamc.precision import in_float64
 from jssamc.problems.rare_event import inputs
 
 NORMALS = np.linspace(-8, 8, 41) + 0.013
@@ -57,6 +58,64 @@ def test_numpyro_inputs_are_too():
     )
     for row, distribution in zip(found, exact, strict=True):
         assert_quantiles(row, distribution)
+
+
+def tail_of(distribution, threshold):
+    """P(x >= threshold), as the compiled table has it."""
+    transform = inputs.checked(None, [distribution], None)[1]
+    normals = np.linspace(-9, 20, 290_001)
+    values = in_float64(inputs.transformed, transform, normals[:, None])[:, 0]
+    assert np.all(np.diff(values) >= 0)
+    return stats.norm.sf(normals[np.argmax(values >= threshold)])
+
+
+@pytest.mark.parametrize(
+    ("distribution", "threshold", "exact"),
+    [
+        (stats.invgauss(0.2), 1.5, stats.invgauss(0.2).sf(1.5)),
+        (stats.rv_discrete(values=([0, 10, 100_000], [0.9, 0.09995, 5e-5])), 11, 5e-5),
+        (stats.rv_discrete(values=([0, 0.5], [0.9, 0.1]))(loc=2), 2.25, 0.1),
+        (stats.geom(0.01), 2000, stats.geom(0.01).sf(1999)),
+        (stats.nbinom(2, 0.02), 1200, stats.nbinom(2, 0.02).sf(1199)),
+        (stats.zipf(2.5), 1e6, special.zeta(2.5, 1e6) / special.zeta(2.5)),
+        (stats.randint(0, 10**9), 10**9 - 3, 3e-9),
+        (stats.expon(), 120, np.exp(-120)),
+        (stats.rv_histogram(([999, 0, 1], [0, 1, 50, 51]), density=False), 20, 1e-3),
+    ],
+)
+def test_awkward_inputs_have_their_own_tails(distribution, threshold, exact):
+    assert tail_of(distribution, threshold) == pytest.approx(exact, rel=0.01, abs=0)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="it came with SciPy 1.16")
+def test_scipys_newer_distributions():
+    assert tail_of(stats.Binomial(n=50, p=0.1), 20) == pytest.approx(
+        stats.binom.sf(19, 50, 0.1), 0.01
+    )
+    assert tail_of(stats.Normal(mu=3), 9) == pytest.approx(stats.norm.sf(6), 0.01)
+
+
+def test_numpyro_inputs_with_mass_beyond_the_floats_keep_it():
+    dist = pytest.importorskip("numpyro.distributions")
+    assert tail_of(dist.Gamma(0.01), 5) == pytest.approx(stats.gamma(0.01).sf(5), 0.01)
+    assert tail_of(dist.Beta(1, 0.1), 0.999) == pytest.approx(1e-3**0.1, 0.01)
+    assert tail_of(dist.Cauchy(1e9), 2e9) == pytest.approx(1e-9 / np.pi, 0.01)
+    assert tail_of(dist.Bernoulli(1e-6), 1) == pytest.approx(1e-6, 0.01)
+
+
+def test_an_input_that_contradicts_itself_is_refused():
+    class Leaky(stats.rv_continuous):
+        def _pdf(self, x):
+            return 0.9 * stats.norm.pdf(x)
+
+        def _cdf(self, x):
+            return stats.norm.cdf(x)
+
+        def _ppf(self, q):
+            return 1.1 * stats.norm.ppf(q)
+
+    with pytest.raises(ValueError, match="disagree with each other"):
+        inputs.checked(1, Leaky()(), None)
 
 
 def test_a_correlation_is_that_of_the_normal_numbers():

@@ -1,62 +1,158 @@
-"""Ordinary models on which floats, a collapsed fit or a NaN could pass for an answer."""
+"""Ordinary models on which floats, a cut-off tail, a collapsed fit or a NaN could pass for right."""
 
 import math
+import os
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from exact import KEY, assert_close, fires, make_rng, run
 from jax.scipy import special, stats
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
 import jssamc
-from jssamc.problems import evidence
+from jssamc import interop
+from jssamc.problems import evidence, rare_event
+from jssamc.target import HostFunction, callable_in_jax
+from tests.data.long_run import small
+
+pytestmark = pytest.mark.skipif(jax.config.jax_enable_x64, reason="it is about float32")
+
+Y, VAGUE = np.array([0.3, -1.2, 0.8, 1.9, -0.4, 0.1, -0.7, 1.1]), 0.01
+VAGUE_LOG_Z = VAGUE * np.log(VAGUE) - gammaln(VAGUE) + gammaln(VAGUE + 4)
+VAGUE_LOG_Z -= (VAGUE + 4) * np.log(VAGUE + Y @ Y / 2) + 4 * np.log(2 * np.pi)
+OFFSET = jssamc.adaptive(
+    lambda x, add: (-(x**2) / 2 - add[0]) + add[1],
+    jssamc.by_statistic(lambda x, add: x, [0.0, 1.0, 2.0, 3.0]),
+    jssamc.random_walk(2.0),
+)
 
 
 def codes(answer):
     return [warning.code for warning in answer.warnings]
 
 
-def test_a_log_density_too_large_for_its_floats_fails_the_verdict():
-    sampler = jssamc.mcmc(
-        lambda x, offset: -(x**2) / 2 - offset,
-        jssamc.by_statistic(lambda x, offset: x, [0.0]),
-        jssamc.random_walk(2.0),
-    )
-    assert run(sampler, 0.0, 20_000, params=1e3).converged
-    fires(run(sampler, 0.0, 20_000, params=1e7), "rounding")
+def assert_right(found, exact, largest_stderr=0.02):
+    assert found.converged, found.summary()
+    assert_close(found.log_z, found.stderr, exact, largest_stderr, 16)
+
+
+@pytest.mark.parametrize("add", [(1e7, 0.0), (1e7, 1e7)], ids=["large", "cancelling"])
+def test_rounding_fails_a_pure_run_and_makes_run_take_float64(add):
+    fires(run(OFFSET, 0.0, 20_000, params=add), "rounding")
+    result = jssamc.run(KEY, OFFSET, 0.0, num_chains=8, num_steps=20_000, params=add)
+    assert result.converged and result.probs.dtype == np.float64 and not jax.config.jax_enable_x64
+    assert_close(result.probs[-1], result.stderr[-1], scipy.stats.norm.sf(3), 1e-4)
+
+
+def test_a_well_scaled_density_stays_in_float32():
+    result = jssamc.run(KEY, OFFSET, 0.0, num_chains=8, num_steps=20_000, params=(1e3, 0.0))
+    assert result.converged and result.probs.dtype == np.float32
+
+
+@pytest.mark.long
+def test_a_timestamp_keeps_its_digits_in_edges_draws_files_and_longer_runs(tmp_path):
+    day = 2458000.31
+    partition = jssamc.by_statistic(lambda x: x, day + 0.05 * np.arange(3))
+    sampler = jssamc.adaptive(lambda x: -200 * (x - day) ** 2, partition, jssamc.random_walk(0.1))
+    fires(run(sampler, day, 100), "coarse_edges")
+    options = {"num_chains": 8, "num_steps": 20_000, "checkpoint": tmp_path / "run.npz"}
+    result, again = (jssamc.run(KEY, sampler, day, **options) for _ in range(2))
+    np.testing.assert_array_equal(result.probs, again.probs)
+    jssamc.save(tmp_path / "result.npz", result)
+    longer = jssamc.run(KEY, sampler, jssamc.load(tmp_path / "result.npz"), num_steps=20_000)
+    assert longer.converged and longer.num_steps == 2 * result.num_steps
+    assert_close(longer.probs[-1], longer.stderr[-1], scipy.stats.norm.sf(2), 1e-3)
+    assert_close(longer.expectation(lambda x: x), longer.expectation_stderr(lambda x: x), day, 0.01)
+    assert abs(longer.draws.resample(KEY).std() - 0.05) < 0.01
+
+
+def test_numpy_code_is_traced_only_if_that_gives_its_own_value():
+    def branching(x):
+        return x.sum() * (2 if isinstance(x, np.ndarray) else 1)
+
+    assert isinstance(callable_in_jax(branching, np.ones(2)), HostFunction)
+    assert not isinstance(callable_in_jax(lambda x: np.sum(x**2), np.ones(2)), HostFunction)
 
 
 @pytest.mark.long
 def test_a_vague_gamma_prior_on_the_log_of_a_precision():
-    y, a = np.array([0.3, -1.2, 0.8, 1.9, -0.4, 0.1, -0.7, 1.1]), 0.01
-    exact = a * np.log(a) - gammaln(a) + gammaln(a + 4) - (a + 4) * np.log(a + y @ y / 2)
-    found = evidence.fit(
-        KEY, lambda s: a * (s - jnp.exp(s)), lambda s: 4 * s - jnp.exp(s) * (y @ y) / 2, 0.0
-    )
-    assert found.converged
-    assert_close(found.log_z, found.stderr, exact, 0.05, 16)
+    def log_likelihood(s):
+        return stats.norm.logpdf(Y, 0, jnp.exp(-s / 2)).sum()
+
+    found = evidence.fit(KEY, lambda s: VAGUE * (s - jnp.exp(s)), log_likelihood, 0.0)
+    assert_right(found, VAGUE_LOG_Z)
 
 
 @pytest.mark.long
-def test_counts_near_a_million_fail_the_verdict_in_float32():
-    counts = make_rng(0).poisson(1e6, 20)
+@pytest.mark.parametrize("name", ["gamma", "beta", "masked"])
+def test_numpyro_models(name):
+    numpyro = pytest.importorskip("numpyro")
+    dist, seen = numpyro.distributions, np.arange(8) < 6
+
+    def gamma():
+        tau = numpyro.sample("tau", dist.Gamma(VAGUE, VAGUE))
+        numpyro.sample("y", dist.Normal(0, tau**-0.5), obs=Y)
+
+    def beta():
+        numpyro.sample("y", dist.Binomial(10, numpyro.sample("p", dist.Beta(1, 0.1))), obs=7)
+
+    def masked():
+        mean = numpyro.sample("mean", dist.Normal())
+        with numpyro.plate("rows", 8):
+            numpyro.sample("y", dist.Normal(mean), obs=Y, obs_mask=seen)
+
+    model, exact = {
+        "gamma": (gamma, VAGUE_LOG_Z),
+        "beta": (beta, np.log(120) + betaln(8, 3.1) - betaln(1, 0.1)),
+        "masked": (masked, scipy.stats.multivariate_normal(cov=np.eye(6) + 1).logpdf(Y[:6])),
+    }[name]
+    options = {"modes": {"p": np.array([0.7])}} if name == "beta" else {}
+    assert_right(evidence.from_numpyro(KEY, model, **options), exact)
+
+
+@pytest.mark.long
+def test_counts_near_a_million():
+    counts, grid = make_rng(0).poisson(1e6, 20), np.linspace(-6, 6, 4001)
+    logs = scipy.stats.poisson.logpmf(counts, 1e6 + 1e3 * grid[:, None]).sum(1)
+    exact = scipy.special.logsumexp(logs + scipy.stats.norm.logpdf(grid), b=grid[1] - grid[0])
     found = evidence.fit(
         KEY, lambda x: -(x**2) / 2, lambda x: stats.poisson.logpmf(counts, 1e6 + 1e3 * x).sum(), 0.0
     )
-    assert not found.converged and "rounding" in codes(found)
+    assert_right(found, exact)
 
 
 @pytest.mark.long
-def test_a_posterior_beyond_the_end_of_the_unit_cube_fails_the_verdict():
+def test_numpy_readings_of_a_date_and_a_transform_with_an_offset():
+    readings = make_rng(0).normal(2458000.31, 0.05, 10)
+
+    def log_likelihood(day):
+        return -np.sum((readings - day[0]) ** 2) / (2 * 0.05**2)
+
+    found = evidence.from_transform(KEY, lambda u: 2458000 + u, log_likelihood, 1)
+    sd = 0.05 / 10**0.5
+    assert_right(found, log_likelihood([readings.mean()]) + np.log(sd * (2 * np.pi) ** 0.5))
+    assert abs(found.draws.mean() - readings.mean()) < 0.1 * sd
+    assert abs(found.draws.std() / sd - 1) < 0.1
+    assert abs(found.expectation(lambda day: day[0]) - readings.mean()) < 0.1 * sd
+
+
+@pytest.mark.long
+def test_the_unit_cube_reaches_as_far_as_float64_does_and_says_where_it_ends():
     def log_likelihood(x, y):
         return stats.norm.logpdf(y, x[0], 0.5)
 
-    near, far = (
-        evidence.from_transform(KEY, special.ndtri, log_likelihood, 1, params=y) for y in (3.0, 7.0)
+    far, beyond = (
+        evidence.from_transform(KEY, special.ndtri, log_likelihood, 1, params=y)
+        for y in (7.0, 12.0)
     )
-    assert near.converged and not far.converged and "cut_off" in codes(far)
-    assert_close(near.log_z, near.stderr, stats.norm.logpdf(3, 0, 1.25**0.5), 0.02, 16)
+    assert_right(far, -20.631)
+    assert abs(far.draws.mean() - 5.6) < 0.05
+    assert not beyond.converged and "cut_off" in codes(beyond)
+    brief = evidence.from_transform(KEY, special.ndtri, log_likelihood, 1, params=7.0, num_steps=1)
+    assert not brief.converged and "NOT CONVERGED" in brief.summary()
 
 
 @pytest.mark.long
@@ -69,3 +165,44 @@ def test_a_numpy_likelihood_stays_inside_the_prior_and_its_nan_is_reported():
     )
     assert "nan_proposals" in codes(found)
     assert_close(found.log_z, found.stderr, np.log(1 - 3 * np.exp(-2)), 0.05, 16)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("law", "add"),
+    [(scipy.stats.invgauss(0.2), 0), (scipy.stats.norm(1e9), 0), (scipy.stats.norm(), 1e7)],
+)
+def test_rare_events_of_a_long_tail_and_of_large_numbers(law, add):
+    threshold = law.isf(1e-8) + add
+    event = rare_event.probability(KEY, first_input, threshold, inputs=[law], params=float(add))
+    assert event.converged
+    assert_close(event.log_p, event.stderr / event.p, np.log(1e-8), 0.05, 16)
+
+
+def first_input(x, add):
+    return x[0] + add
+
+
+@pytest.mark.long
+def test_the_gradients_of_nuts_are_counted_and_keep_to_a_budget():
+    blackjax = pytest.importorskip("blackjax")
+    settings = {"step_size": 0.05, "inverse_mass_matrix": np.ones(1), "max_num_doublings": 7}
+    move = interop.blackjax_move(blackjax.nuts, **settings)
+    sampler = jssamc.mcmc(lambda x: -(x**2) / 2, jssamc.by_energy([1.0]), move)
+    result = jssamc.run(KEY, sampler, 0.0, num_chains=4, max_evaluations=1e6)
+    assert 0.95e6 < result.num_evaluations <= 1e6
+    assert 20 < result.num_evaluations / (3 * 4 * result.num_steps) < 90  # a U-turn takes about 40
+
+
+def test_a_checkpoint_that_another_program_holds_does_not_end_the_run(tmp_path, monkeypatch):
+    """On Windows, a file that is open cannot be replaced."""
+    path = tmp_path / "run.npz"
+    first = small(checkpoint=path)
+
+    def refuse(*_):
+        raise PermissionError(13, "Access is denied")
+
+    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="The run goes on"):
+        patch.setattr(os, "replace", refuse)
+        longer = small(checkpoint=path, num_steps=2 * first.num_steps)
+    assert longer.num_steps == 2 * jssamc.load(path).num_steps

@@ -16,7 +16,9 @@ from jssamc.problems import evidence, rare_event
 from jssamc.runtime import budget
 from tests.data.long_run import HERE, small
 
-each_job = pytest.mark.parametrize("name", JOBS)
+each_job = pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=() if x == "rare_event" else pytest.mark.long) for x in JOBS]
+)
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.rewriting.interpreter import constants, equations
-from jssamc.precision import enable_x64
+from jssamc.precision import float64
 from jssamc.support import (
     PyTree,
     flatten,
@@ -141,7 +141,7 @@ def callable_in_jax(
 def _traces_truly(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
     """Code in NumPy alone may trace and yet differ, as where it branches on `isinstance`."""
     arrays, own = jax.tree.map(lambda x: x if is_key(x) else _in_numpy(x, None), arguments), []
-    with enable_x64(True), np.errstate(all="ignore"), contextlib.suppress(Exception):
+    with float64(), np.errstate(all="ignore"), contextlib.suppress(Exception):
         jax.eval_shape(lambda: own.extend(jax.tree.leaves(fn(*arrays))))  # JAX's work is put off
         if not is_traced(own):
             pairs = zip(own, jax.tree.leaves(jax.jit(fn)(*arrays)), strict=True)

@@ -78,7 +78,8 @@ def _agree(law: Law, normals: np.ndarray, values: np.ndarray, tolerance: float) 
     if law.tails is None:
         return np.isfinite(values)
     outward = np.sign(normals)[:, None] * (0.5 if law.is_discrete else 8 * np.spacing(abs(values)))
-    less, more = (_by_tail(law.tails, normals, values + x) for x in (outward, -outward))
+    middle = values - 0.5 * law.is_discrete  # some take only whole numbers
+    less, more = (_by_tail(law.tails, normals, middle + x) for x in (outward, -outward))
     wanted = special.ndtr(-abs(normals))[:, None]
     slack = np.clip(tolerance * (normals[:, None] / 6) ** 4, tolerance, 0.1)  # knots thin out
     return np.isfinite(values) & (less <= wanted * (1 + slack)) & (more >= wanted * (1 - slack))

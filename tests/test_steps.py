@@ -1,0 +1,72 @@
+"""Gradients are right or absent: a step that moves with params is noticed, and a kink is not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import assert_close, make_rng, run
+
+import jssamc
+from jssamc.estimates.steps import Integrand, leibniz_term
+
+
+def lennard_jones(r, sigma):
+    return 4 * ((sigma / r) ** 12 - (sigma / r) ** 6)
+
+
+def huber(x, c):
+    return jnp.where(abs(x) < c, x**2 / 2, c * (abs(x) - c / 2))
+
+
+STEPS = {
+    "a cut-off": lambda x, c: jnp.where(x < c, -(x**2) / 2, -jnp.inf),
+    "a square well": lambda x, c: jnp.where(abs(x) < c, 1.0, 0.0),
+    "a cut potential": lambda r, c: -jnp.where(r < 2 * c, lennard_jones(r, c), 0),
+    "a floor": lambda x, c: -jnp.floor(x / c),
+    "a uniform density": lambda x, c: jax.scipy.stats.uniform.logpdf(x, 0, 2 * c),
+}
+KINKS = {
+    "abs": lambda x, c: -abs(x - c),
+    "maximum": lambda x, c: -jnp.maximum(x, c),
+    "huber": lambda x, c: -huber(x, c),
+    "a shifted potential": lambda r, c: (
+        -jnp.where(r < 2 * c, lennard_jones(r, c) - lennard_jones(2 * c, c), 0)
+    ),
+    "a step that stays put": lambda x, c: jnp.where(x < 1.5, -c * x, -jnp.inf),
+    "a gamma density": lambda x, c: jax.scipy.stats.gamma.logpdf(x, 2.0, scale=c),
+}
+
+
+@pytest.mark.parametrize("name", STEPS | KINKS)
+def test_a_moving_step_is_told_from_a_kink(name):
+    fn, x = (STEPS | KINKS)[name], make_rng(0).uniform(0.9, 3, (4, 100)).astype(np.float32)
+    stored = np.isfinite(fn(x, 1.1))
+    slope = jax.jit(jax.grad(lambda c: leibniz_term(Integrand((fn,)), x, stored, c)))(1.1)
+    assert np.isnan(slope) if name in STEPS else slope == 0
+
+
+def sampled(fn, c):
+    sampler = jssamc.mcmc(fn, jssamc.by_statistic(sign, [0.0]), jssamc.random_walk(2.0))
+    return run(sampler, 0.0, 20_000, params=c)
+
+
+def sign(x, c):
+    return x
+
+
+def test_a_run_refuses_the_derivative_across_a_cut_off_and_that_of_the_whole_result():
+    with pytest.raises(ValueError, match="step, or an edge of its support, that moves"):
+        jax.grad(lambda c: sampled(STEPS["a cut-off"], c).log_z)(0.5)
+    tangent = jax.jvp(lambda c: sampled(STEPS["a cut-off"], c), (0.5,), (1.0,))[1]
+    for name in ("log_probs", "probs", "chain_log_probs", "log_z"):
+        with pytest.raises(TypeError, match="inside the function that is differentiated"):
+            getattr(tangent, name)
+
+
+def test_a_gradient_through_a_kink_is_right_and_has_an_error_bar():
+    result = sampled(KINKS["abs"], 0.5)
+    slope, error = result.gradient(lambda r: r.log_probs[0])  # of log(exp(-c) / 2)
+    assert_close(slope, error, -1, 0.05)
+    assert error > 1e-3
+    with pytest.raises(ValueError, match="the function that is averaged has a step"):
+        jax.grad(lambda c: sampled(KINKS["abs"], c).expectation(lambda x, c: x > c))(0.5)
