@@ -46,7 +46,9 @@ def integral(law: Any, threshold: float, sign: int) -> float:
         return float(np.nan_to_num(law.pdf(threshold + sign * np.exp(log)) * np.exp(log)))
 
     ends = np.linspace(-60, min(np.log(room), 90), 30)
-    return sum(integrate.quad(density, *ends[i : i + 2], epsabs=0, epsrel=1e-4)[0] for i in range(29))
+    return sum(
+        integrate.quad(density, *ends[i : i + 2], epsabs=0, epsrel=1e-4)[0] for i in range(29)
+    )
 
 
 def score(x: jax.Array, sign: Any) -> jax.Array:

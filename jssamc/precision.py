@@ -156,8 +156,8 @@ def rounding_errors(fn: Callable[..., Any], positions: PyTree, args: tuple[Any, 
         except (TypeError, ValueError):  # such as a loop that carries float32
             return none
         precise = np.asarray(_values(fn, *inputs))
-    rounded = np.asarray(_values(fn, positions, args), np.float32)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
+        rounded = np.asarray(_values(fn, positions, args), np.float32)
         # A value may be exact by chance, while its neighbours are not.
         errors = np.fmax(np.abs(rounded - precise), np.spacing(np.abs(rounded)) / 2)
     alike = (rounded == precise) | (np.isnan(rounded) & np.isnan(precise))

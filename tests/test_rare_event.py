@@ -197,8 +197,10 @@ def test_nan_scores_are_reported():
         simulated(lambda x: x[:, 0] * np.nan, 4)
 
 
-def test_a_score_too_coarse_for_float32_is_flagged():
-    assert "coarse_score" in codes(solved("coarse", 3e6 + 4.1))
+@pytest.mark.long
+def test_a_score_too_coarse_for_float32_gets_float64():
+    event = solved("coarse", 3e6 + 4.1)
+    assert event.converged and abs(event.p - NORMAL.sf(4.1)) < 5 * event.stderr
 
 
 @pytest.mark.parametrize("budget", [2000, 3333, 5999])

@@ -15,7 +15,9 @@ NORMALS = np.linspace(-8, 8, 41) + 0.013
 
 def quantiles(distributions):
     size, transform = inputs.checked(None, distributions, None)
-    return inputs.transformed(transform, np.tile(NORMALS[:, None], size), len(NORMALS)).T
+    return inputs.transformed(
+        transform.within(np.float32), np.tile(NORMALS[:, None], size), len(NORMALS)
+    ).T
 
 
 def assert_quantiles(found, distribution):

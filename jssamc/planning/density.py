@@ -21,7 +21,7 @@ from jssamc.derivatives import GRADIENT_COST, has_gradient
 from jssamc.mixtures.variational import Density
 from jssamc.planning import descent
 from jssamc.positions import scalar
-from jssamc.precision import probes_among, require_precision
+from jssamc.precision import probes_among, require_float64, require_precision
 from jssamc.support import PyTree, float_type
 from jssamc.target import Counter, HostFunction
 from jssamc.target.batches import Batches
@@ -94,7 +94,7 @@ class Model:
         prior = jnp.where(prior == jnp.inf, -jnp.inf, prior)
         if data.box is not None:
             prior -= jnp.sum(jnp.where(data.box.walled, vector**2, 0)) / 2
-        is_possible = prior > -jnp.inf
+        is_possible = prior > IMPOSSIBLE
 
         def likelihood() -> Array:
             position, *params = arguments
@@ -121,6 +121,14 @@ class Term:
         prior, likelihood = both = self.model.terms(vector, params[0], params[1] == PRIOR)
         energy = -tempered(prior, likelihood, params[1])
         return {"prior": prior, "likelihood": likelihood, "both": both, "energy": energy}[self.part]
+
+
+@dataclass(frozen=True)
+class _Floored:
+    model: Model
+
+    def __call__(self, vector: Array, params: tuple[Data, Any], floor: Array) -> Array:
+        return jnp.fmax(-Term(self.model, "energy")(vector, params), floor)
 
 
 def tempered(prior: Any, likelihood: Any, power: Any) -> Any:
@@ -185,6 +193,7 @@ class FlatTarget:
         """The log prior and log likelihood of each row, in float64, with NaN read as -inf."""
         terms = np.array(self._batches("both", power)(_rounded(points)), float)
         for row in np.flatnonzero(terms[1] == np.inf)[:1]:
+            require_float64()  # it may just have overflowed
             name = "log_likelihood" if self.model.log_prior else "logdensity_fn"
             raise ValueError(f"{name} is +inf at {self.position(points[row])}. Bound it.")
         terms[np.isnan(terms)] = -np.inf
@@ -194,11 +203,10 @@ class FlatTarget:
         """The unnormalised log density, at a `power` of the likelihood."""
         return tempered(*self.terms(points, power), power)
 
-    def require_precision(self, points: np.ndarray, power: float) -> None:
-        """See `precision.require_precision`."""
-        rows = probes_among(_rounded(points), _PROBES)
-        spent = require_precision(Term(self.model, "energy"), rows, ((self.data, float(power)),))
-        self.counter.add(spent * (power != PRIOR))
+    def require_precision(self, points: np.ndarray, power: float, floor: float = -np.inf) -> None:
+        """See `precision.require_precision`. A log density below `floor` does not matter."""
+        rows, args = probes_among(_rounded(points), _PROBES), ((self.data, float(power)), floor)
+        self.counter.add(require_precision(_Floored(self.model), rows, args) * (power != PRIOR))
 
     def at(self, power: float) -> Density:
         def gradients(points: np.ndarray) -> np.ndarray:

@@ -96,6 +96,13 @@ def spread(kernel: MixtureKernel, start: np.ndarray, power: float) -> tuple[Norm
     return variational.fit(density, rng, Normal.robust(kernel.points))
 
 
+def require_precision(kernel: MixtureKernel) -> None:
+    """At the particles, and twice as far out: they never get to where float32 cuts a tail off."""
+    points, floor = kernel.points, float(kernel.particles.walkers.logdensity.min())
+    kernel.target.require_precision(points, PRIOR)
+    kernel.target.require_precision(2 * points - np.median(points, 0), PRIOR, floor - 1)
+
+
 def _cloud(
     density: variational.Density,
     rng: np.random.Generator,

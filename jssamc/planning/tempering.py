@@ -116,7 +116,7 @@ class _Tempering:
     def ladder(self, known: np.ndarray) -> Ladder:
         """`known` holds the start, and any points in modes that the user knows of."""
         kernel, search = self.kernel, self.search
-        self.target.require_precision(kernel.points, PRIOR)
+        prior.require_precision(kernel)
         first = [kernel.rung(PRIOR), *self._support_rungs(known)]
         hot = kernel.points, kernel.mixture
         search.follow(known, is_known=True)

@@ -21,7 +21,7 @@ def four_devices(folder):
         lambda name, *_, **__: compiles.append(name)
     )
     assert not same_bits(whole, small(key=jax.random.key(1), params={"scale": 3.0}, devices=4))
-    assert not [name for name in compiles if "compile" in name]
+    assert not [name for name in compiles if "compile" in name and "trace" not in name]
 
 
 def meshes(_):

@@ -18,7 +18,7 @@ _REACH, _END = 37.0, 50.0  # in SDs: where float64's probabilities end; and a st
 _GOOD_REACH, _LEAST_REACH = 13.0, 4.3  # tails of 1e-38 and 1e-5
 _PROBES = np.array([-_LEAST_REACH, -3, -2, -0.5, 0.5, 2, 3, _LEAST_REACH])
 _TOLERANCE, _PROBE_TOLERANCE, _LOST_MASS = 2e-3, 1e-2, 2e-3  # of a tail, twice; and of the whole
-_GRID, _ROUGH_GRID, _MOST_ZOOMS = 2**14, 2**11, 30  # points at which a density is evaluated
+_GRID, _ROUGH_GRID, _MOST_ZOOMS = 2**13, 2**11, 30  # points at which a density is evaluated
 _FARTHEST, _RESOLVED = 690.0, 1e-11  # the log of a value; and the least distance over a bound
 _GROWTH = 1.004  # of the gaps between whole numbers, far from the middle and the bounds
 
@@ -138,20 +138,23 @@ def _of_whole_numbers(law: Law) -> list[Table | None]:
 
 
 def _of_density(law: Law) -> list[Table | None]:
-    """Integrated in an unbounded coordinate, on a grid that is dense in the bulk."""
+    """Integrated in an unbounded coordinate, on a grid that is dense in the bulk and where it falls."""
     if law.quantiles is not None:
         quartiles = np.vstack([fn(np.full((1, len(law.lower)), 0.25)) for fn in law.quantiles])
         (low, high), centre = _unbounded(law, quartiles), _unbounded(law, law.middle)
     if law.quantiles is None or not np.isfinite([low, high, centre]).all():
         low, centre, high = np.zeros((3, len(law.lower))) + np.array([[-0.5], [0], [0.5]])
         for _ in range(_MOST_ZOOMS):
-            free, _, log_masses = _cells(law, centre, width := high - low, _ROUGH_GRID)
-            borders = np.array([_borders(x) for x in log_masses.T])[:, 1:-1]
+            free = _grid(law, centre, width := high - low, _ROUGH_GRID)
+            borders = _normals_on(law, free)
             rows = np.argmax(borders[:, None] > [[-0.7], [0], [0.7]], 2) + np.array([-1, 0, 1])
             low, centre, high = np.take_along_axis(free.T, rows.clip(0, len(free) - 1), 1).T
             if not np.any(abs(np.log((high - low) / width)) > 1):
                 break
-    _, values, log_masses = _cells(law, centre, high - low, _GRID)
+    free = _grid(law, centre, high - low, _ROUGH_GRID)
+    columns = zip(_normals_on(law, free), free.T, strict=True)
+    even = np.array([np.interp(_spaced_normals(_GRID), *column) for column in columns]).T
+    values, log_masses = _cells(law, np.sort([*even, *_grid(law, centre, high - low, _GRID)], 0))
     return _checked(law, values[np.r_[0, : len(values), -1]], log_masses)
 
 
@@ -161,8 +164,8 @@ def _unbounded(law: Law, values: np.ndarray) -> np.ndarray:
     return np.where((law.lower > -np.inf) | (law.upper < np.inf), free, values)
 
 
-def _cells(law: Law, centre: np.ndarray, scale: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """A grid, its values, and the log masses before its first point, between each two and after."""
+def _grid(law: Law, centre: np.ndarray, scale: np.ndarray, count: int) -> np.ndarray:
+    """Of the unbounded coordinate, as far as floats tell the values from the bounds."""
     has_lower, has_upper = law.lower > -np.inf, law.upper < np.inf
     is_bounded, width = has_lower | has_upper, law.upper - law.lower
     unit = np.where(has_lower & has_upper, width, 1)
@@ -173,7 +176,17 @@ def _cells(law: Law, centre: np.ndarray, scale: np.ndarray, count: int) -> tuple
     least = np.where(is_bounded, -_FARTHEST, -np.inf)
     grid = np.linspace(-30, 30, count)[:, None]
     free = centre + scale * np.sinh(grid * (1 + (grid / 20) ** 4))
-    free = free.clip(first.clip(least), -last.clip(least))
+    return free.clip(first.clip(least), -last.clip(least))
+
+
+def _normals_on(law: Law, free: np.ndarray) -> np.ndarray:
+    """The normal quantile of each point of a grid, with a row for each column."""
+    return np.array([_borders(x) for x in _cells(law, free)[1].T])[:, 1:-1]
+
+
+def _cells(law: Law, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A grid's values, and the log masses before its first point, between each two and after."""
+    has_lower, has_upper, width = law.lower > -np.inf, law.upper < np.inf, law.upper - law.lower
     kinds = [has_lower & has_upper, has_lower, has_upper]
     inside = np.where(
         free < 0, law.lower + width * special.expit(free), law.upper - width * special.expit(-free)
@@ -187,7 +200,7 @@ def _cells(law: Law, centre: np.ndarray, scale: np.ndarray, count: int) -> tuple
     shares = np.where(np.isfinite(drop), special.exprel(-drop), 0.5)
     cells = np.maximum(logs[1:], logs[:-1]) + np.log(shares * np.diff(free, axis=0))
     before, after = (_beyond(free[::x], logs[::x]) for x in (1, -1))
-    return free, values, np.vstack([before, cells, after])
+    return values, np.vstack([before, cells, after])
 
 
 def _beyond(free: np.ndarray, logs: np.ndarray) -> np.ndarray:
