@@ -70,7 +70,7 @@ def poisson(rng: np.random.Generator) -> Drawn:
 def precision(rng: np.random.Generator) -> Drawn:
     a, sd = _decades(rng, -2, 2), _decades(rng, -9, 9)
     y, b = sd * rng.normal(size=SIZE), a * sd**2
-    exact = _gamma_ratio(a, b, SIZE / 2, y @ y / 2) - SIZE / 2 * np.log(2 * np.pi)
+    exact = _gamma_ratio(a, b, SIZE / 2, float(y @ y) / 2) - SIZE / 2 * np.log(2 * np.pi)
     return {"a": a, "b": b, "y": y, "c": 0.0}, -2 * np.log(sd), exact
 
 

@@ -201,7 +201,7 @@ def test_a_support_that_moves_with_params_fails_the_verdict():
     same, wider = (jssamc.run_plan(KEY, plan, num_steps=20_000, params=x) for x in (1.0, 1.25))
     assert same.converged
     fires(wider.result, "support_moved")
-    assert np.isnan(jax.jit(lambda x: same.gradient("log_z")[0])(0))
+    assert np.isnan(same.gradient("log_z")[0])
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Ordinary models on which floats, a cut-off tail, a collapsed fit or a NaN could pass for right."""
+"""Ordinary models on which floats, a cut-off tail, a collapsed fit or a NaN could go unseen."""
 
 import math
 import os

@@ -85,7 +85,7 @@ class Result(HoldsFunctions):
     @property
     def chain_log_probs(self) -> Array:
         """Each chain's own estimate. All have the derivative of the pooled one."""
-        zeros = np.zeros(np.shape(self._probs), np.float32)
+        zeros: Any = np.zeros(np.shape(self._probs), np.float32)
         slope = self._with_slope(zeros, _log_probs, _refuse_moving_regions)
         return self._chain_log_probs + slope[..., None, :]
 

@@ -93,7 +93,7 @@ def leibniz_term(integrand: Integrand, positions: PyTree, stored: Array, params:
         )
         higher = Integrand(integrand.logs, integrand.fn, (moving, *integrand.derivatives))
         term = _term(integrand, moving, *underived((*draws, params)))
-        term += leibniz_term(higher, *draws, params)
+        term += leibniz_term(higher, draws[0], draws[1], params)
         return zero(draws, params), term * sum(slopes[i].sum().astype(float) for i in moving)
 
     return zero((positions, stored), jax.tree.map(jnp.asarray, params))
@@ -140,7 +140,7 @@ def _a_step_moves(
     closed = jax.make_jaxpr(lambda *args: integrand(*args))(
         jax.tree.map(lambda x: x[0], draws), params
     )
-    flips = jax.vmap(lambda draw, *line: _Traced(closed, draw).flips(*line, params))(
+    flips = jax.vmap(lambda draw, a, b: _Traced(closed, draw).flips(a, b, params))(
         draws, starts, ends
     )
     shares = (flips / jnp.maximum(flips.sum(0), 1)).T.ravel()
@@ -182,9 +182,12 @@ def _steps(fn: _Traced, params: PyTree, pair: Array, log_at_draw: Array, sizes: 
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     top = jnp.minimum(jnp.maximum(logs.max(), log_at_draw), jnp.finfo(logs.dtype).max)
     rise = _rise(logs, values, top)
-    gaps = jax.vmap(lambda x: _rise(*jax.vmap(fn, (None, None, 0))(x, params, choices)[0], top))(
-        pair
-    )
+
+    def gap(x: Array) -> Array:
+        logs, values = jax.vmap(fn, (None, None, 0))(x, params, choices)[0]
+        return _rise(logs, values, top)
+
+    gaps = jax.vmap(gap)(pair)
     gaps = jnp.where(jnp.isnan(gaps), rise, gaps)  # a piece need not exist beyond its edge
     least = sizes * (_LEAST_STEP + _ROUNDING * jnp.spacing(abs(log_at_draw)))
     return ~(abs(rise) <= least) & ~jnp.any(gaps * jnp.sign(rise) <= least, 0)

@@ -67,7 +67,8 @@ def numpyro_target(
     def logdensity_fn(position: Sites, params: Mapping[str, Any] | None = None) -> Array:
         if enumerates:
             return -potential(*args, **keywords(params))(position)
-        return sum(evaluated(model, args, keywords(params), position)[:2])
+        found = evaluated(model, args, keywords(params), position)
+        return found.log_prior + found.log_likelihood
 
     def constrain(position: Sites, params: Mapping[str, Any] | None = None) -> Sites:
         return postprocess(*args, **keywords(params))(position)

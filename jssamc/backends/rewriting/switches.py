@@ -107,7 +107,7 @@ def _switch(eqn: JaxprEqn, inputs: list[Any], given: Any) -> tuple[list[Any], An
         return [value if given is None else value + (turns - given) * inputs[1]], turns
     if eqn.primitive.name == "atan2":  # the sides of its cut are 1 and -1
         side = jnp.where(abs(value) > jnp.pi / 2, jnp.sign(value), 0)
-        turns = 0 if given is None else jnp.where(side == -given, given, 0)
+        turns = jnp.zeros(()) if given is None else jnp.where(side == -given, given, 0)
         return [value + 2 * jnp.pi * turns], side
     return [*others, value if given is None else given], value
 

@@ -51,7 +51,8 @@ def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:
             weights = zero_variance_weights(points, slopes, weights)
         values = jax.vmap(logdensity, (0, None))(points, ladder.params)
         model, positions = ladder.model, underived(ladder).positions(draws.position)
-        integrand = Integrand((model.log_prior, model.log_likelihood)[:num_terms])
+        terms: Any = model.log_prior, model.log_likelihood
+        integrand = Integrand(terms[:num_terms])
         zero = leibniz_term(integrand, positions, draws.within(rung).stored, ladder.user_params)
         return jnp.log(weights @ jnp.exp(values - underived(values))) + zero
 

@@ -138,7 +138,7 @@ def _of_whole_numbers(law: Law) -> list[Table | None]:
 
 
 def _of_density(law: Law) -> list[Table | None]:
-    """Integrated in an unbounded coordinate, on a grid that is dense in the bulk and where it falls."""
+    """Integrated in an unbounded coordinate, on a grid that is dense wherever the tail changes."""
     if law.quantiles is not None:
         quartiles = np.vstack([fn(np.full((1, len(law.lower)), 0.25)) for fn in law.quantiles])
         (low, high), centre = _unbounded(law, quartiles), _unbounded(law, law.middle)
