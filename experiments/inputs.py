@@ -2,8 +2,8 @@
 
 python -m experiments.inputs [--sample]
 
-The exact tail beyond each threshold is the distribution's own `cdf` or `sf`. Where that differs from
-the integral of its density, as when it is 1 less a number near 1, either one counts as right.
+The exact tail beyond each threshold is the distribution's own `cdf` or `sf`. Where that differs
+from the integral of its density, as when it is 1 less a number near 1, either one counts as right.
 Without `--sample`, only the tables are compared; with it, `rare_event.probability` runs too.
 """
 

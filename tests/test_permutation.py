@@ -146,6 +146,7 @@ def test_doubtful_answers_say_so(monkeypatch):
     monkeypatch.setattr(sampling, "SMALLEST_P", 1e-3)
     bounded = permutation.p_value(KEY, X, Y)
     assert not bounded.converged and "upper bound" in bounded.warnings[0]
+    assert np.isnan(bounded.stderr)
 
 
 def test_the_same_key_gives_the_same_answer_and_reports(tiny):

@@ -1,5 +1,7 @@
 """`run` beside `run_chains`, its tolerance and its bar."""
 
+import collections
+
 import jax
 import numpy as np
 import pytest
@@ -144,3 +146,10 @@ def test_bad_arguments(changes, error, message):
 def test_run_under_jit_points_to_run_chains():
     with pytest.raises(TypeError, match="Use run_chains"):
         jax.jit(lambda key: call(key=key))(KEY)
+
+
+def test_a_start_may_have_a_field_named_plan():
+    Start = collections.namedtuple("Start", "plan")
+    sampler = jssamc.mcmc(lambda x: -(x.plan**2), jssamc.by_energy([1.0]), jssamc.random_walk())
+    result = jssamc.run(KEY, sampler, Start(0.5), num_chains=2, num_steps=100)
+    assert result.plan is None and result.draws.position.plan.shape[0] == 2

@@ -9,15 +9,39 @@ from exact import assert_matches
 
 import jssamc
 from tests.data.long_run import HERE, same_bits
-from tests.data.stored_runs import RUNS, call
+from tests.data.stored_runs import ANSWERS, RUNS, call, stored_key
 
 pytestmark = pytest.mark.skipif(jax.config.jax_enable_x64, reason="the files are float32")
 STORED = [path.with_suffix("").with_suffix("") for path in sorted(HERE.glob("v*/*.result.npz"))]
 
 
-@pytest.mark.parametrize(
-    "stem", [x for x in STORED if x.name in RUNS], ids=lambda x: f"{x.parent.name}-{x.name}"
-)
+def each_of(names):
+    """The default move takes long to compile."""
+    slow = ("adaptive", "gliding", "parts", "planned", "warming", *ANSWERS)
+    cases = [
+        pytest.param(x, id=f"{x.parent.name}-{x.name}", marks=[pytest.mark.long] * (x.name in slow))
+        for x in STORED
+        if x.name in names
+    ]
+    return pytest.mark.parametrize("stem", cases)
+
+
+@pytest.mark.parametrize("stem", STORED, ids=lambda x: f"{x.parent.name}-{x.name}")
+def test_every_stored_file_opens(stem):
+    stored = jssamc.load(f"{stem}.result.npz")
+    steps = getattr(stored, "result", stored).num_steps
+    assert jssamc.load(f"{stem}.checkpoint.npz").num_steps == steps > 0
+
+
+@each_of(ANSWERS)
+def test_a_problems_stored_answer_is_right_and_its_checkpoint_gives_it_again(stem, tmp_path):
+    (solve, field, exact), stored = ANSWERS[stem.name], jssamc.load(f"{stem}.result.npz")
+    again = solve(stored_key(), checkpoint=shutil.copy(f"{stem}.checkpoint.npz", tmp_path))
+    assert getattr(stored, field) == pytest.approx(exact, rel=0.3)
+    assert getattr(again, field) == pytest.approx(getattr(stored, field), rel=1e-4)
+
+
+@each_of(RUNS)
 def test_a_stored_run_opens_whole_and_goes_on_to_the_exact_answer(stem, tmp_path):
     name, steps, exact = stem.name, RUNS[stem.name][2], RUNS[stem.name][4]
     stored = jssamc.load(f"{stem}.result.npz")

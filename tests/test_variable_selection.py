@@ -7,6 +7,7 @@ import pytest
 from exact import KEY, make_rng
 from scipy import special
 
+import jssamc
 from jssamc.problems import variable_selection
 from jssamc.problems.variable_selection import pilot, regression, sampling, target
 
@@ -96,6 +97,14 @@ def test_a_signal_that_float32_cannot_see_is_reported():
     found = variable_selection.fit(KEY, x, Y + 3 * X[:, 5], **SHORT)
     assert any("Rounding" in warning for warning in found.warnings) != jax.config.jax_enable_x64
     assert found.converged == jax.config.jax_enable_x64
+
+
+@pytest.mark.long
+def test_the_last_run_is_in_the_checkpoint(tmp_path):
+    found = variable_selection.fit(KEY, X, Y, checkpoint=tmp_path / "run.npz", **SHORT)
+    assert jssamc.load(tmp_path / "run.npz").num_steps == found.result.num_steps
+    again = variable_selection.fit(KEY, X, Y, checkpoint=tmp_path / "run.npz", **SHORT)
+    np.testing.assert_array_equal(again.inclusion, found.inclusion)
 
 
 def test_each_column_may_have_its_own_prior_and_one_of_1_is_always_in():

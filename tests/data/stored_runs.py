@@ -1,13 +1,14 @@
 """The runs whose files are kept for each format version.
 
 `python tests/data/stored_runs.py FOLDER` writes them with whichever jssamc it imports. Those in
-`v1` were written by commit 8c29d73, and then compressed. Those in `v2` are never
-written again once released.
+`v1` were written by commit 8c29d73, and then compressed. Those in `v2` were written by 0cdbe18.
+None is written again once it has been released.
 """
 
 import sys
 import tempfile
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 from scipy import stats
 
 import jssamc
-from jssamc.problems import changepoint, ising
+from jssamc.problems import changepoint, evidence, ising, permutation, rare_event
 
 EDGES, COINS = np.arange(1.0, 7.0), 6
 NORMAL = np.log(-np.diff(np.exp(-np.r_[0, EDGES, np.inf])))  # the energy is exponential
@@ -114,6 +115,38 @@ def call(name, **changes):
     return jssamc.run(stored_key(), sampler, **arguments | options | changes)
 
 
+def first(x):
+    return x[0]
+
+
+# A problem's call, a field of its answer, and that field's exact value.
+BRIEF = {"num_chains": 4, "num_steps": 2000}
+ANSWERS = {
+    "evidence": (
+        partial(evidence.fit, log_prior=normal, log_likelihood=normal, position=0.0, **BRIEF),
+        "log_z",
+        -np.log(2) / 2,
+    ),
+    "rare_event": (
+        partial(
+            rare_event.probability,
+            score_fn=first,
+            threshold=3.0,
+            size=1,
+            num_chains=4,
+            max_evaluations=20_000,
+        ),
+        "log_p",
+        stats.norm.logsf(3),
+    ),
+    "permutation": (
+        partial(permutation.p_value, x=np.arange(4, 8), y=np.arange(4), **BRIEF),
+        "p",
+        1 / 70,
+    ),
+}
+
+
 def compress(source, target):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
         for name in old.namelist():
@@ -121,8 +154,9 @@ def compress(source, target):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or RUNS:
+    for name in sys.argv[2:] or RUNS | ANSWERS:
         with tempfile.TemporaryDirectory() as scratch:
-            jssamc.save(Path(scratch, "result"), call(name, checkpoint=Path(scratch, "checkpoint")))
+            solve = partial(call, name) if name in RUNS else partial(ANSWERS[name][0], stored_key())
+            jssamc.save(Path(scratch, "result"), solve(checkpoint=Path(scratch, "checkpoint")))
             for kind in ("checkpoint", "result"):
                 compress(Path(scratch, kind), Path(sys.argv[1], f"{name}.{kind}.npz"))
