@@ -129,8 +129,8 @@ class Modes:
             mode = missed.argmax()
             text = (
                 f"Only {np.count_nonzero(counts[:, mode])} of {len(counts)} chains were ever in "
-                f"mode {mode}, so its weight cannot be trusted. Mix the modes' move() into the "
-                "sampler's move; if it is there already, raise num_steps."
+                f"mode {mode}, so its weight cannot be trusted. Raise num_steps. A sampler of "
+                "your own also needs the modes' move() mixed in."
             )
             warnings = (Caution(text, "mode_missed_by_chains", missed.sum()), *warnings)
         converged = not warnings and bool(getattr(result, "converged", True))

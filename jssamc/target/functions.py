@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssamc.backends.programs import program
 from jssamc.backends.rewriting.interpreter import constants, equations
 from jssamc.precision import float64
 from jssamc.support import (
@@ -135,18 +136,23 @@ def callable_in_jax(
         function = traced(fn, *arguments)
     except Exception:
         return host_function(fn, vectorized=vectorized)
-    return function if _traces_truly(fn, arguments) else host_function(fn, vectorized=vectorized)
+    return function if _traces_truly(function, arguments) else host_function(fn, vectorized=vectorized)
 
 
-def _traces_truly(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+def _traces_truly(fn: TracedFunction, arguments: tuple[Any, ...]) -> bool:
     """Code in NumPy alone may trace and yet differ, as where it branches on `isinstance`."""
     arrays, own = jax.tree.map(lambda x: x if is_key(x) else _in_numpy(x, None), arguments), []
     with float64(), np.errstate(all="ignore"), contextlib.suppress(Exception):
         jax.eval_shape(lambda: own.extend(jax.tree.leaves(fn(*arrays))))  # JAX's work is put off
         if not is_traced(own):
-            pairs = zip(own, jax.tree.leaves(jax.jit(fn)(*arrays)), strict=True)
+            pairs = zip(own, jax.tree.leaves(_value(fn, arrays)), strict=True)
             return all(np.allclose(*x, _AGREEMENT, _AGREEMENT, equal_nan=True) for x in pairs)
     return True
+
+
+@program("fn", one_pass=True)
+def _value(fn: TracedFunction, arguments: tuple[Any, ...]) -> Any:
+    return fn(*arguments)
 
 
 def host_functions_in(fn: Callable[..., Any], *arguments: Any) -> list[HostFunction]:
