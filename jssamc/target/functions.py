@@ -136,7 +136,9 @@ def callable_in_jax(
         function = traced(fn, *arguments)
     except Exception:
         return host_function(fn, vectorized=vectorized)
-    return function if _traces_truly(function, arguments) else host_function(fn, vectorized=vectorized)
+    return (
+        function if _traces_truly(function, arguments) else host_function(fn, vectorized=vectorized)
+    )
 
 
 def _traces_truly(fn: TracedFunction, arguments: tuple[Any, ...]) -> bool:

@@ -125,4 +125,8 @@ def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
     scores = jax.vmap(partial(score, setting=underived(setting)))
     sound = is_smooth(scores, lengths[some], x[some], noise, threshold)
     weights = shares * _boundary_weights(values, lengths, threshold, shares > 0)
-    return jnp.where(sound, weights, jnp.nan) @ jax.vmap(score, (0, None))(x, setting)
+    # Past a step, `params` may have no derivative at all for a NaN weight to spoil.
+    everything = sum(jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(setting.params))
+    return weights @ jax.vmap(score, (0, None))(x, setting) + everything * jnp.where(
+        sound, 0, jnp.nan
+    )
