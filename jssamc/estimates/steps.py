@@ -89,12 +89,14 @@ def leibniz_term(integrand: Integrand, positions: PyTree, stored: Array, params:
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (draws, params), slopes = primals, jax.tree.leaves(tangents[1])
         moving = tuple(
-            i for i, x in enumerate(slopes) if not isinstance(x, SymbolicZero) and is_real(x)
+            i
+            for i, x in enumerate(slopes)
+            if not isinstance(x, SymbolicZero) and jnp.issubdtype(jnp.result_type(x), jnp.floating)
         )
         higher = Integrand(integrand.logs, integrand.fn, (moving, *integrand.derivatives))
         term = _term(integrand, moving, *underived((*draws, params)))
         term += leibniz_term(higher, draws[0], draws[1], params)
-        return zero(draws, params), term * sum(slopes[i].sum().astype(float) for i in moving)
+        return zero(draws, params), term * sum(jnp.sum(slopes[i]).astype(float) for i in moving)
 
     return zero((positions, stored), jax.tree.map(jnp.asarray, params))
 
