@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import KEY, fires, make_rng
+from exact import KEY, assert_close, fires, make_rng
 from jax.scipy.stats import norm
 
 import jssamc
+from experiments.real_targets import posteriors
 from jssamc import planning
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
@@ -16,6 +17,7 @@ from jssamc.moves.base import Context
 from jssamc.moves.jumps import Jumps
 from jssamc.moves.noise import Noise
 from jssamc.planning import automatic, density, prior, search
+from jssamc.problems import evidence
 from jssamc.target import Counter
 
 SIZE = 20
@@ -124,3 +126,11 @@ def test_only_walls_that_always_stand_round_a_uniform_prior_are_removed():
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         planning.find_modes(KEY, two_modes, **{"starts": STARTS, "params": CENTRE} | options)
+
+
+@pytest.mark.long
+def test_the_true_period_is_found_among_its_aliases():
+    transform, log_likelihood, exact = posteriors.alias(signal=14)
+    found = evidence.from_transform(KEY, transform, log_likelihood, 3)
+    assert found.converged and found.search.num_descents > 2000
+    assert_close(found.log_z, found.stderr, exact, 0.01, 16)

@@ -216,15 +216,15 @@ class FlatTarget:
 
     def maximise(
         self, rng: np.random.Generator, starts: np.ndarray, power: float, scale: Any, steps: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The local maximum that each of `starts` leads to, and the log density there."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The local maximum that each of `starts` leads to, its log density, and if it settled."""
         settings = scale, _TOP_TOLERANCE, steps
         if self.has_gradient:
             energy = self._batches("energy", power)
             found = descent.lbfgs(energy, _rounded(starts), descent.BATCH, *settings)
         else:
             found = descent.evolve(rng, lambda _, x: -self.logpdf(x, power), starts, *settings)
-        return found[0].astype(float), -found[1].astype(float)
+        return found[0].astype(float), -found[1].astype(float), found[2]
 
     def _batches(self, part: str, power: float, cost: int = 1) -> Batches:
         fn, params = Term(self.model, part), (self.data, float(power))

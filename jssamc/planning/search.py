@@ -4,6 +4,9 @@ Several independent pilots each screen many candidate starts, at one evaluation 
 from the most promising few. Each new top gets a Gaussian variational fit, and a mass by importance
 sampling. Rounds of this go on while some pilot has missed a mode that matters, since a mode that is
 hard to find suggests that others have not been found at all.
+
+Where most descents end at a top of their own, most tops are still unseen (Good 1953), as among the
+aliases of a period. Rounds are then wide: thousands of descents, from the best of a million draws.
 """
 
 import math
@@ -31,6 +34,11 @@ PILOTS = 4
 _MOST_MODES = 32
 _MATERIAL, _LISTED = 0.005, 0.001  # shares of the mass: to be found by every pilot; to be reported
 _SCREENED = 256, 65_536, 65_536, 131_072, 262_144  # at most, by each pilot in each round
+_RUGGED, _SAME_TOP = 0.3, 0.03  # the share of descents that end alone; in the log density
+# A wide round has so many draws, times the dimension squared, as its odds are long in many; it
+# descends from the best share of them, and is not worth making with fewer than the least.
+_WIDE_DRAWS, _WIDE_SHARE, _LEAST_WIDE_DESCENTS = 2**23, 1 / 512, 256
+_WIDE_SCALE = 10  # times the SDs of the heaviest mode, so that a first step is about one
 _CHUNK = 8192  # candidates at a time
 _LAST_ROUND = 0.7  # no round begins once this share of the budget is spent
 _LEAST_BUDGET = 20_000  # for a search among particles
@@ -72,6 +80,7 @@ class Search:
         self.scale = np.where(scale > 1e-30, scale, np.maximum(pool.std(0), 1))
         self.modes: list[Mode] = []
         self.rounds = self.descents = self.screened = self.spent = 0
+        self.is_rugged = self._wants_wide_round = False
 
     @property
     def log_total(self) -> float:
@@ -93,12 +102,14 @@ class Search:
     def run(self, doubts: Callable[[], object] = list) -> None:
         """Two rounds in all, and more while there are `doubts()`, as far as the budget allows."""
         while self.rounds < len(_SCREENED) and self.spent < _LAST_ROUND * self.budget:
-            if self.rounds >= 2 and not doubts():
+            if self.rounds >= 2 and not (self._wants_wide_round or doubts()):
                 break
             self.run_round()
 
     def run_round(self) -> None:
         before, size = self.target.counter.total, self.target.size
+        if self.rounds >= 2 and self.is_rugged:
+            return self._run_wide_round()
         # With many dimensions or modes, screening is dear and its odds are long. With very few, a
         # quarter of the candidates cover the space.
         work = max(size**2 * len(self.modes) / 2000, 4 * (size < 5), 1)
@@ -107,7 +118,33 @@ class Search:
         starts = [self.screen(pilot, max(depth, 1)) for pilot in range(self.pilots)]
         self.spent += self.target.counter.total - before
         self.rounds += 1
-        self._descend(np.concatenate(starts), [{i // BATCH} for i in range(self.pilots * BATCH)])
+        finders = [{i // BATCH} for i in range(self.pilots * BATCH)]
+        alone = _share_alone(*self._descend(np.concatenate(starts), finders))
+        self.is_rugged = (
+            bool(self.modes) and alone > _RUGGED and self._wide_descents() >= _LEAST_WIDE_DESCENTS
+        )
+        self._wants_wide_round = self.is_rugged
+
+    def _wide_descents(self) -> int:
+        """In whole batches; they may take a third of the budget that is left."""
+        each = 1 / _WIDE_SHARE + GRADIENT_COST * usual_steps(self.target.size, True)
+        wanted = _WIDE_SHARE * _WIDE_DRAWS / max(self.target.size, 3) ** 2
+        return int(min(wanted, (self.budget - self.spent) / (3 * each))) // BATCH * BATCH
+
+    def _run_wide_round(self) -> None:
+        """Another follows if this one finds a new mode that matters."""
+        normal = self.modes[0].normal
+        self.target.require_precision(normal.draws(self.rng, BATCH), 1.0)
+        # The tops are likely to be of one shape, and may be far narrower one way than another.
+        scale = np.minimum(_WIDE_SCALE * np.linalg.norm(normal.root, axis=1), self.scale)
+        count, before = max(self._wide_descents(), BATCH), self.target.counter.total
+        noise = self.rng.standard_normal((int(count / _WIDE_SHARE), self.target.size), np.float32)
+        points, known = self.centre + self.scale * noise, set(self.modes)
+        best = self.rng.permutation(np.argsort(-self.target.logpdf(points))[:count])
+        self.spent += self.target.counter.total - before
+        self.rounds, self.screened = self.rounds + 1, self.screened + len(points)
+        self._descend(points[best], [{i % self.pilots} for i in range(count)], scale=scale)
+        self._wants_wide_round = not known.issuperset(self.heavier_than(_MATERIAL, self.log_total))
 
     def follow(self, points: np.ndarray, is_known: bool) -> None:
         """Add the modes that these points lead to: as every pilot's if `is_known`, or as none's."""
@@ -144,14 +181,18 @@ class Search:
             self.screened += surprise.size
         return starts
 
-    def _descend(self, starts: np.ndarray, finders: list[set[int]], given: bool = False) -> None:
+    def _descend(
+        self, starts: np.ndarray, finders: list[set[int]], given: bool = False, scale: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the log density that each start reached, and whether it settled there."""
         target, density = self.target, self.target.at(1.0)
         offset = self.spent - target.counter.total
         affordable = (self.budget - self.spent) / (3 * max(len(starts), self.pilots * BATCH))
         steps = max(affordable, _LEAST_GIVEN_DESCENT if given else _LEAST_DESCENT)
         steps /= GRADIENT_COST if target.has_gradient else 1
         steps = min(steps, usual_steps(target.size, target.has_gradient))
-        tops, logpdfs = target.maximise(self.rng, starts, 1.0, self.scale, int(steps))
+        scale = self.scale if scale is None else scale
+        tops, logpdfs, settled = target.maximise(self.rng, starts, 1.0, scale, int(steps))
         self.descents += len(starts)
         if logpdfs.max() == np.inf:
             target.terms(tops[logpdfs.argmax(), None])  # which refuses it
@@ -166,6 +207,7 @@ class Search:
                 mode.finders |= finders[i]
         self.weigh()
         self.spent = offset + target.counter.total
+        return logpdfs, settled
 
     def _holder(self, top: np.ndarray, logpdf: float) -> Mode | None:
         """A top in a mode's bulk is that mode's, unless it is a spike upon it."""
@@ -213,6 +255,12 @@ class Search:
             np.array([mode in self.doubtful(log_total, excused) for mode in listed], bool),
             tuple(mode.normal if box is None else _unboxed(mode.normal, box) for mode in listed),
         )
+
+
+def _share_alone(logpdfs: np.ndarray, settled: np.ndarray) -> float:
+    """Of the descents, those that settled at a height that no other did."""
+    gaps = np.diff(np.sort(logpdfs[settled & np.isfinite(logpdfs)]), prepend=-np.inf, append=np.inf)
+    return float(np.sum(np.minimum(gaps[1:], gaps[:-1]) > _SAME_TOP) / len(logpdfs))
 
 
 def _unboxed(normal: Normal, box: Box) -> Normal:
