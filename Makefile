@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXTRAS ?= test,dev,docs,arviz,blackjax,numpyro
+EXTRAS ?= test,dev,docs,arviz,blackjax,dask,numpyro
 
 .PHONY: demo test long examples quick lint docs benchmark
 

@@ -12,10 +12,12 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jssamc.runtime.budget import Deadline
+from jssamc.runtime.pools import Pool, outcomes
 from jssamc.runtime.resuming import AnotherRunError
 from jssamc.target.functions import Request
 
@@ -25,9 +27,10 @@ _locked: set[Path] = set()  # the system's lock does not keep this process's own
 
 
 class Journal:
-    """It watches the host functions. Until it is given a file, it only keeps the deadline."""
+    """It watches the host functions. Without a file, it only keeps the deadline and the pool."""
 
-    def __init__(self, deadline: Deadline) -> None:
+    def __init__(self, deadline: Deadline, pool: Pool | None = None) -> None:
+        self._pool = pool
         self.error: BaseException | None = None
         self._deadline, self._is_paused, self._replayed = deadline, False, 0
         self._append: Callable[[bytes], None] | None = None
@@ -43,10 +46,13 @@ class Journal:
         self._unchecked = set(self._values)
 
     def values(self, number: int, request: Request) -> list[np.ndarray]:
-        if self._is_paused:
-            return [request.evaluate(rows) for rows in request.groups]
-        if self._append is None:
-            return [self._paid(request, rows) for rows in request.groups]
+        if self._pool is None:
+            request = request._replace(call_for=None)
+        groups = request.groups
+        if request.call_for and groups:  # a pool gets all rows at once
+            groups = [np.concatenate(groups)]
+        if self._is_paused or self._append is None:
+            return [x for rows in groups for _, x in self._paid(request, rows)]
         shared = b"".join([bytes([number]), *(x.tobytes() for x in request.shared)])
         prefix = hashlib.blake2b(shared, key=self._salt, digest_size=RECORD["key"].itemsize)
 
@@ -55,35 +61,50 @@ class Journal:
             digest.update(b"".join(x[row].tobytes() for x in request.columns))
             return digest.digest()
 
-        return [self._recalled(request, rows, [*map(key_of, rows)]) for rows in request.groups]
+        return [self._recalled(request, rows, [*map(key_of, rows)]) for rows in groups]
 
-    def _paid(self, request: Request, rows: np.ndarray) -> np.ndarray:
-        self._deadline.check()
-        return request.evaluate(rows)
+    def _paid(self, request: Request, rows: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """Rows with their values, as they arrive. A worker's exception waits for the others."""
+        if not self._is_paused:
+            self._deadline.check()
+        if self._pool is None or request.call_for is None:
+            yield rows, request.evaluate(rows)
+            return
+        errors, calls = [], [*map(request.call_for, rows)]
+        for row, outcome in zip(rows, outcomes(self._pool, calls), strict=True):
+            if isinstance(outcome, Exception):
+                errors.append(outcome)
+            else:
+                yield [row], outcome
+        if errors:
+            raise errors[0]
 
     def _recalled(self, request: Request, rows: np.ndarray, keys: list[bytes]) -> np.ndarray:
         assert self._append is not None
-        for i, key in enumerate(keys):
-            if key in self._unchecked:
-                self._spot_check(request, rows[i : i + 1], key)
-        if new := {
-            key: row for key, row in zip(keys, rows, strict=True) if key not in self._values
-        }:
+        entries = {row: _entries(key, request.width) for row, key in zip(rows, keys, strict=True)}
+        for row, own in entries.items():
+            if own[-1] in self._unchecked:
+                self._spot_check(request, row, own)
+        if new := {own[-1]: row for row, own in entries.items() if own[-1] not in self._values}:
             self._deadline.note_new_work()
-            paid = dict(zip(new, self._paid(request, np.array([*new.values()])), strict=True))
-            self._append(np.array([*paid.items()], RECORD).tobytes())
-            self._values.update(paid)
-        self._recent.update(keys)
-        return np.array([self._values[key] for key in keys])
+            for done, values in self._paid(request, np.array([*new.values()])):
+                paid = dict(zip((x for row in done for x in entries[row]), values, strict=True))
+                self._append(np.array([*paid.items()], RECORD).tobytes())
+                self._values.update(paid)
+        asked = [key for own in entries.values() for key in own]
+        self._recent.update(asked)
+        return np.array([self._values[key] for key in asked])
 
-    def _spot_check(self, request: Request, row: np.ndarray, key: bytes) -> None:
+    def _spot_check(self, request: Request, row: int, keys: list[bytes]) -> None:
         """The 1st, 2nd, 4th, 8th... value to be replayed is evaluated again, to notice an edit."""
-        self._unchecked.discard(key)
+        self._unchecked.discard(keys[-1])
         self._replayed += 1
-        if self._replayed.bit_count() == 1 and not np.allclose(
-            request.evaluate(row), self._values[key], _ROUNDING, _ROUNDING, equal_nan=True
-        ):
-            raise AnotherRunError("a NumPy function gives other values than it did")
+        if self._replayed.bit_count() == 1:
+            with self.paused():
+                ((_, now),) = self._paid(request, np.array([row]))
+            then = [self._values[key] for key in keys]
+            if not np.allclose(now, then, _ROUNDING, _ROUNDING, equal_nan=True):
+                raise AnotherRunError("a NumPy function gives other values than it did")
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
@@ -113,6 +134,11 @@ class Journal:
 
     def records(self) -> np.ndarray:
         return np.array([*self._values.items()], RECORD)
+
+
+def _entries(key: bytes, width: int) -> list[bytes]:
+    """A key for each number of a value. The input's own comes last, so it marks a whole value."""
+    return [*(key[:-4] + i.to_bytes(4) for i in range(width - 1)), key]
 
 
 class JournalFile:

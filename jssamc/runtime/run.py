@@ -30,8 +30,10 @@ from jssamc.precision import (
 from jssamc.runtime import archive
 from jssamc.runtime.budget import Goal, amount, worst_error
 from jssamc.runtime.job import Job, require_values
+from jssamc.runtime.pools import Pool
 from jssamc.runtime.solve import Solve, host_functions_of, is_stopped, warn
 from jssamc.support import PyTree, function, is_key, whole_number
+from jssamc.target.functions import on_host
 
 _STORED_POINTS = 16  # of each stage of a plan, in a checkpoint: enough to start `run_plan` from
 _PLAN_CHAINS = 16
@@ -61,6 +63,7 @@ def run(
     checkpoint: archive.PathLike | None = None,
     checkpoint_every: float | None = None,
     devices: int | Sequence[Any] | None = None,
+    pool: Pool | None = None,
 ) -> Result:
     """`run_chains` for long work: the same arguments and numbers, but not under `jit` or `grad`.
 
@@ -81,6 +84,8 @@ def run(
             extends it.
         checkpoint_every: seconds between writes; by default they grow from 0.5 to 60.
         devices: JAX devices to share the chains among, or how many; by default all.
+        pool: any object with `map`, whose workers evaluate the host functions, a position at a
+            time. If the sampler has none, its log density is taken as one.
 
     Example:
         >>> result = jssamc.run(key, sampler, start, num_steps=100_000, checkpoint="run.npz")
@@ -107,6 +112,7 @@ def run(
         progress=progress,
         devices=devices,
         backend=backend,
+        pool=pool,
     )
     goal = Goal(
         solve.num_steps or Goal.num_steps,
@@ -120,6 +126,9 @@ def run(
     calls = [
         (fn, example, *user_args(params)) for fn in (sampler.logdensity_fn, *own, observe) if fn
     ]
+    if pool is not None and not host_functions_of(calls):
+        sampler = replace(sampler, logdensity_fn=on_host(sampler.logdensity_fn))
+        calls[0] = (sampler.logdensity_fn, *calls[0][1:])
 
     def attempt(sampler: Sampler, position: PyTree, params: PyTree) -> Result:
         start = position.state if isinstance(position, Result) else position

@@ -36,6 +36,7 @@ from jssamc.runtime.driver import Driver
 from jssamc.runtime.job import Job
 from jssamc.runtime.journal import Journal
 from jssamc.runtime.pacing import Progress
+from jssamc.runtime.pools import Pool, checked_pool
 from jssamc.runtime.resuming import Place, RunIdentity
 from jssamc.support import PyTree, checked_key, whole_number
 from jssamc.target import HostFunction, reporting_to
@@ -56,6 +57,7 @@ class Options(TypedDict, total=False):
     progress: bool | None
     devices: Any
     backend: str
+    pool: Pool | None
 
 
 class Length(NamedTuple):
@@ -85,7 +87,9 @@ class Solve:
         progress: bool | None = None,
         devices: Any = None,
         backend: str = "auto",
+        pool: Pool | None = None,
     ):
+        self.pool = checked_pool(pool)
         self._key = checked_key(key)
         self.num_chains: Any = _optional("num_chains", num_chains)
         self.num_steps = _optional("num_steps", num_steps)
@@ -101,7 +105,7 @@ class Solve:
         self._keeps_partial = on_interrupt == "return" and self._team.alone
         self._progress, self._plan_bar = self._team.leads and progress, Progress(False, "", 0, 0)
         self._deadline = Deadline(max_seconds, must_gain=self._path is not None)
-        self._journal, self.is_timed = Journal(self._deadline), max_seconds is not None
+        self._journal, self.is_timed = Journal(self._deadline, pool), max_seconds is not None
         self.file: Checkpoint | None = None
         self.spent, self.sampling_seconds, self._planning_spent = 0, 0.0, 0
         self.abandoned = 0  # evaluations of an attempt in float32
@@ -140,6 +144,8 @@ class Solve:
             given: by name, the user's functions that its plan holds.
             calls: each of the user's functions with arguments to trace it, to find any in NumPy.
         """
+        if self.pool is not None and not calls:
+            raise TypeError(f"{name} calls no NumPy function, so it has no use for pool. Drop it.")
         with contextlib.ExitStack() as stack:
             if not jax.sharding.get_abstract_mesh().empty:  # the chains are placed here
                 stack.enter_context(jax.set_mesh(None))

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import logging
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,8 @@ class Request(NamedTuple):
     evaluate: Callable[[np.ndarray], np.ndarray]  # a group, or part of one
     columns: list[np.ndarray]  # the inputs that have a row for each position
     shared: list[np.ndarray]  # and the others
+    width: int = 1  # the numbers that it returns for a row
+    call_for: Callable[[int], Callable[[], np.ndarray]] | None = None  # a row's, to send to a pool
 
 
 class Watcher(Protocol):
@@ -47,7 +50,7 @@ class Watcher(Protocol):
     error: BaseException | None  # JAX reports only that a callback failed, so it is kept here
 
     def values(self, number: int, request: Request) -> list[np.ndarray]:
-        """For each group, of the solve's host function with that `number`."""
+        """Of the solve's host function with that `number`: flat arrays, in the groups' order."""
 
 
 # Not a context variable, as XLA may call back from a thread of its own.
@@ -60,6 +63,8 @@ class HostFunction:
 
     fn: Callable[..., Any]
     vectorized: bool
+    shape: tuple[int, ...] = ()  # of its value at one position
+    is_pooled: bool = True  # whether a solve's pool gets its calls
 
     def __call__(self, position: PyTree, *args: PyTree) -> Array:
         """Numbers of 64 bits cross as pairs of words, as a callback's thread may narrow them."""
@@ -67,10 +72,10 @@ class HostFunction:
             ValueError, _NO_DERIVATIVE, jax.tree.map(jnp.asarray, (position, args))
         )
         forms = tuple((x.shape, x.dtype) for x in jax.tree.leaves(inputs))
-        callback, scalar = _Callback(self, forms, float_type()), jnp.zeros(())
-        words = jax.eval_shape(_as_words, scalar), jax.tree.map(_as_words, inputs)
+        callback, like = _Callback(self, forms, float_type()), jnp.zeros(self.shape)
+        words = jax.eval_shape(_as_words, like), jax.tree.map(_as_words, inputs)
         value = jax.pure_callback(callback, *words, vmap_method="expand_dims")
-        return lax.bitcast_convert_type(value, scalar.dtype)
+        return lax.bitcast_convert_type(value, like.dtype)
 
 
 def _as_words(x: Array) -> Array:
@@ -94,6 +99,11 @@ def host_function(fn: Callable[..., Any], *, vectorized: bool = False) -> Callab
         -5.0
     """
     return HostFunction(hashable(function("fn", fn)), bool(vectorized))
+
+
+def on_host(fn: Callable[..., Any]) -> HostFunction:
+    """`fn` as a host function of one position, unless it is a host function already."""
+    return fn if isinstance(fn, HostFunction) else HostFunction(hashable(fn), False)
 
 
 def hashable(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -229,25 +239,35 @@ class _Callback:
         }
         shared = {i: x.reshape(shapes[i]) for i, x in enumerate(leaves) if i not in columns}
 
-        def evaluate(rows: np.ndarray) -> np.ndarray:
+        def call_of(rows: np.ndarray) -> Callable[[], np.ndarray]:
             chosen = rows if self.function.vectorized else rows[0]
             taken = {i: x.take(chosen if i < own else rows[0], 0) for i, x in columns.items()}
             position, args = tree.unflatten(x for _, x in sorted((taken | shared).items()))
-            return _checked(self.function.fn(position, *args), np.shape(chosen)).reshape(-1)
+            shape = np.shape(chosen) + self.function.shape
+            return functools.partial(_checked, self.function.fn, (position, *args), shape)
+
+        def evaluate(rows: np.ndarray) -> np.ndarray:
+            return call_of(rows)()
+
+        def call_for(row: int) -> Callable[[], np.ndarray]:
+            return call_of(np.array([row]))
 
         are_nan = [np.isnan(columns[i]).reshape(count, -1).all(1) for i in range(own)]
         asked = np.flatnonzero(~np.all(are_nan, 0))
         together = self.function.vectorized and len(columns) == own and len(asked)
         groups = [asked] if together else list(asked[:, None])
+        width = math.prod(self.function.shape)
         if watcher is None:
             values = [evaluate(rows) for rows in groups]
         else:
-            request = Request(groups, evaluate, [*columns.values()], [*shared.values()])
+            given = [*columns.values()], [*shared.values()]
+            pooled = call_for if self.function.is_pooled else None
+            request = Request(groups, evaluate, *given, width, pooled)
             values = watcher.values(number, request)
-        table = np.full(count, np.nan, self.dtype)
-        table[asked] = np.concatenate([[], *values])
-        words = table.view(np.uint32).reshape(*batch, -1)
-        return words if _is_wide(self.dtype) else table.reshape(batch)
+        table, shape = np.full((count, width), np.nan, self.dtype), batch + self.function.shape
+        table[asked] = np.concatenate([[], *values]).reshape(-1, width)
+        words = table.view(np.uint32).reshape(*shape, -1)
+        return words if _is_wide(self.dtype) else table.reshape(shape)
 
 
 def _in_numpy(leaf: Any, dtype: Any) -> np.ndarray:
@@ -255,11 +275,12 @@ def _in_numpy(leaf: Any, dtype: Any) -> np.ndarray:
     return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)
 
 
-def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    value = np.asarray(value)
+def _checked(fn: Callable[..., Any], args: tuple[Any, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """`fn(*args)`, in one row."""
+    value = np.asarray(fn(*args))
     if value.shape != shape or value.dtype.kind not in "biuf":
         raise ValueError(
             f"the host function must return one real number for each position, shape {shape}, "
             f"but returned {value.dtype} of shape {value.shape}."
         )
-    return value.astype(float)
+    return value.astype(float).reshape(-1)

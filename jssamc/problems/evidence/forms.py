@@ -51,7 +51,7 @@ def from_transform(
     """
     middle = np.full(whole_number("size", size), 0.5)
     transform = callable_in_jax(function("prior_transform", prior_transform), middle)
-    on_host = isinstance(transform, HostFunction)
+    on_host = isinstance(transform, HostFunction) or options.get("pool") is not None
     functions = hashable(prior_transform), hashable(function("log_likelihood", log_likelihood))
 
     def by_row(rows: Any) -> Any:

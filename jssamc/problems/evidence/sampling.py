@@ -15,6 +15,7 @@ from jssamc.planning.density import flat_model
 from jssamc.precision import require_float64
 from jssamc.support import float_type, function
 from jssamc.target import HostFunction, callable_in_jax
+from jssamc.target.functions import on_host
 
 from .._shared import Length, Options, Solve, host_functions_of, positive_number, verdict
 from .answer import Evidence
@@ -73,7 +74,12 @@ def fit(
         *([] if params is None else [params]),
     )
     prior = callable_in_jax(function("log_prior", log_prior), *example)
-    likelihood = callable_in_jax(function("log_likelihood", log_likelihood), *example)
+    likelihood = function("log_likelihood", log_likelihood)
+    if solve.pool is None:
+        likelihood = callable_in_jax(likelihood, *example)
+    else:  # a prior is too quick to be worth sending
+        likelihood = on_host(likelihood)
+        prior = replace(prior, is_pooled=False) if isinstance(prior, HostFunction) else prior
     given = {"log_prior": prior, "log_likelihood": likelihood}
     calls, budget = [(x, *example) for x in given.values()], solve.budget
     if budget == math.inf and HostFunction in (type(prior), type(likelihood)):
