@@ -36,6 +36,10 @@ class Answer:
         """For `run_plan`."""
         return None if self.result is None else self.result.plan
 
+    def independent_draws(self) -> Any:
+        """By name, draws of equal weight, if it was sampled with no chains. Otherwise None."""
+        return None
+
     def summary(self) -> str:
         """The verdict, the estimates with their errors, and the warnings."""
         raise NotImplementedError
@@ -47,13 +51,15 @@ class Answer:
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": self.summary()}
 
+    def _method(self) -> str | None:
+        """How it was sampled; None if it is exact."""
+        run = self.result
+        return None if run is None else f"{len(run.visits)} chains of {run.num_steps:,} steps"
+
     def _report(self, title: str, lines: Iterable[str]) -> str:
         how = "exact"
-        if self.result is not None:
-            how = (
-                f"{'converged' if self.converged else 'NOT CONVERGED'}, "
-                f"{len(self.result.visits)} chains of {self.result.num_steps:,} steps"
-            )
+        if method := self._method():
+            how = f"{'converged' if self.converged else 'NOT CONVERGED'}, {method}"
         notes = [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([f"{title} ({how})", *lines, *notes])
 

@@ -12,7 +12,7 @@ from jax import Array
 from jssamc.estimates.answer import Answer
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
-from jssamc.support import PyTree
+from jssamc.support import PyTree, generator, whole_number
 
 
 def to_arviz(
@@ -46,31 +46,50 @@ def to_arviz(
             f"result must be a jssamc Result or answer, but is {type(result).__name__}. The "
             "arguments are (key, result)."
         )
-    converged, run = result.converged, result.result if isinstance(result, Answer) else result
-    if run is None:
+    run = result.result if isinstance(result, Answer) else result
+    if run is not None:
+        groups, name = _resampled(key, run, num_samples, transform), run._name
+    elif (draws := result.independent_draws()) is not None:  # type: ignore[union-attr]
+        groups, name = _as_one_chain(key, draws, num_samples, transform), "importance sampling"
+    else:
         raise ValueError("this answer is exact, or unfinished, so it has no chains. Sample one.")
+    if not result.converged:
+        warnings.warn("the run has not converged: see result.summary().", RuntimeWarning, 2)
+    if arviz.__version__.startswith("0."):  # it would misread the newer form without a word
+        data = arviz.from_dict(**groups, coords=coords, dims=dims)
+    else:
+        data = arviz.from_dict(groups, coords=coords, dims=dims)
+    data["posterior"].attrs.update(
+        inference_library="jssamc", sampler=name, converged=int(result.converged)
+    )
+    return data
+
+
+def _resampled(key: Array, run: Result, num_samples: int | None, transform: Any) -> dict[str, Any]:
     run.require_single("to_arviz")
     draws = run.posterior or run.draws
     worth = float(draws.effective_sample_size()) / len(draws.region)
     if not np.isfinite(worth):
         raise ValueError("the run stored no draws, as it ended in its warm-up. Raise num_steps.")
-    if not converged:
-        warnings.warn("the run has not converged: see result.summary().", RuntimeWarning, 2)
     if not np.isfinite(draws.log_weight).any(1).all():
         raise ValueError("some chains stored no draw from the posterior. Raise num_steps.")
     count = max(round(worth), 1) if num_samples is None else num_samples
     positions = draws.resample(key, count, by_chain=True, transform=transform)
     both = {"lp": draws.logdensity, "region": draws.region}
     stats = replace(draws, position=(draws.position, both)).resample(key, count, by_chain=True)[1]
-    groups = {"posterior": _named(positions), "sample_stats": _named(stats)}
-    if arviz.__version__.startswith("0."):  # it would misread the newer form without a word
-        data = arviz.from_dict(**groups, coords=coords, dims=dims)
-    else:
-        data = arviz.from_dict(groups, coords=coords, dims=dims)
-    data["posterior"].attrs.update(
-        inference_library="jssamc", sampler=run._name, converged=int(converged)
-    )
-    return data
+    return {"posterior": _named(positions), "sample_stats": _named(stats)}
+
+
+def _as_one_chain(
+    key: Array, draws: PyTree, num_samples: int | None, transform: Any
+) -> dict[str, Any]:
+    if not (count := len(jax.tree.leaves(draws)[0])):
+        raise ValueError("this answer has no draws. See its warnings.")
+    wanted = count if num_samples is None else whole_number("num_samples", num_samples)
+    rows = np.resize(generator(key).permutation(count), wanted)
+    draws = jax.tree.map(lambda x: x[rows], draws)
+    draws = draws if transform is None else jax.vmap(transform)(draws)
+    return {"posterior": _named(jax.tree.map(lambda x: x[None], draws))}
 
 
 def _named(tree: PyTree) -> dict[str, np.ndarray]:

@@ -37,7 +37,7 @@ def outcomes(pool: Pool, calls: Sequence[Callable[[], Any]]) -> Iterator[Any]:
 
 
 def _outcome(call: Callable[[], Any]) -> Any:
-    """An exception is returned, as one that is raised makes a pool drop the batch's other values."""
+    """An exception is returned, as raising it makes a pool drop the batch's other values."""
     try:
         return call()
     except Exception as error:

@@ -20,6 +20,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from jssamc.chains import engine_for
@@ -40,10 +41,11 @@ from jssamc.runtime.pools import Pool, checked_pool
 from jssamc.runtime.resuming import Place, RunIdentity
 from jssamc.support import PyTree, checked_key, whole_number
 from jssamc.target import HostFunction, reporting_to
-from jssamc.target.functions import host_functions_in, own_exceptions, watched
+from jssamc.target.functions import Request, host_functions_in, own_exceptions, watched
 
 T = TypeVar("T")
 _PILOT_SHARE = 0.25  # of the evaluations and the time that are left, at most
+_COMPILED = 255  # the number that the journal knows a JAX function by
 
 
 class Options(TypedDict, total=False):
@@ -288,6 +290,25 @@ class Solve:
         elif file is not None and place.steps < job.cap(goal, place):
             self._team.led(file.check_writable)
         return place
+
+    def until_stopped(self, work: Callable[[], Any]) -> str | None:
+        """For a loop on the host in place of a run. Returns the code of whatever cut it short."""
+        try:
+            with own_exceptions(self._journal):
+                work()
+        except OutOfTimeError:
+            return "out_of_time"
+        except KeyboardInterrupt:
+            if not self._keeps_partial:
+                raise
+            return "interrupted"
+        return None
+
+    def journaled(self, fn: Callable[[Any], Any], rows: np.ndarray, width: int) -> np.ndarray:
+        """`fn(rows)`, with `width` numbers a row, which a checkpoint keeps as a host function's."""
+        groups = [np.arange(len(rows))]
+        request = Request(groups, lambda own: fn(rows[own]).ravel(), [rows], [], width)
+        return self._journal.values(_COMPILED, request)[0].reshape(-1, width)
 
     def if_in_time(self, work: Callable[[], Any]) -> Any:
         """`work()`, which pays for evaluations after the run; None if it is stopped."""

@@ -50,6 +50,22 @@ class RareEvent(Answer):
     mean_beyond: float
     mean_beyond_stderr: float
     _gradient: tuple[Gradient, Gradient] | str  # with its error, or why there is none
+    margin_shares: Any = None  # of p, in which each margin fails; None for a single score
+    margin_shares_stderr: Any = None
+    _plan: Any = None  # of an answer by importance sampling, which has no `result`
+
+    @property
+    def plan(self) -> Any:
+        """For `run_plan`."""
+        return self._plan or super().plan
+
+    def independent_draws(self) -> Any:
+        return None if self._plan is None else {"x": self.draws}
+
+    def _method(self) -> str | None:
+        if self._plan is None:
+            return super()._method()
+        return f"importance sampling, {self.num_evaluations:,} evaluations"
 
     @property
     def gradient(self) -> Gradient:
@@ -74,6 +90,10 @@ class RareEvent(Answer):
             f"{event} = {self.p:.4g} +- {self.stderr:.2g}",
             f"mean score there: {self.mean_beyond:.5g} +- {self.mean_beyond_stderr:.2g}",
         ]
+        if self.margin_shares is not None:
+            for i in np.argsort(-self.margin_shares)[:_MOST_WAYS_SHOWN]:
+                share, error = self.margin_shares[i], self.margin_shares_stderr[i]
+                lines.append(f"margin {i} fails in {share:.1%} +- {error:.1%}")
         for number, way in enumerate(self.ways[:_MOST_WAYS_SHOWN]):
             leading = np.argsort(-np.abs(way.normal_centre))[:_INPUTS_SHOWN]
             inputs = ", ".join(f"x[{i}] at {way.normal_centre[i]:+.1f} SD" for i in leading)

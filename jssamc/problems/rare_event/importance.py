@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 from jssamc.mixtures import directions, subspace
 from jssamc.mixtures.density import Mixture
 
+from .proposals import Blend, log_normal
 from .scaled_sigma import ScaledChains, Scores
 
 FEWEST_ROUNDS, EVENT_SHARE = 3, 0.3
@@ -197,9 +198,9 @@ def _drawn(rng: np.random.Generator, scores: Scores, mixture: Mixture, count: in
     return Sample(points, np.where(np.isnan(values), -np.inf, values), log_ratios(mixture, points))
 
 
-def log_ratios(mixture: Mixture, points: np.ndarray) -> np.ndarray:
+def log_ratios(mixture: Mixture | Blend, points: np.ndarray) -> np.ndarray:
     """The standard normal's log density less the mixture's."""
-    return (-np.einsum("ij,ij->i", points, points) / 2 - mixture.logpdf(points)).astype(float)
+    return (log_normal(points) - mixture.logpdf(points)).astype(float)
 
 
 def _pooled(rounds: list[Sample], threshold: float) -> Sample:

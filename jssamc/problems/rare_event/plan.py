@@ -9,7 +9,8 @@ jumps from that mixture, and relies on the jumps only as far as they reach all t
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax import Array
 
 import jssamc
 from jssamc.mixtures import subspace
+from jssamc.mixtures.density import Mixture
 from jssamc.moves.jumps import Jumps
 from jssamc.planning.climbing import LEAST_TAIL, split
 from jssamc.planning.levels import Survival, padded
@@ -38,7 +40,7 @@ from .score import Setting
 # The most of a budget that each part may take.
 _SPLITTING_SHARE, _SCALING_SHARE, _FITTING_SHARE, _TRIAL_SHARE = 0.2, 0.2, 0.18, 0.08
 _MOST_BATCHES = 4000  # that those shares are of, which bounds the memory
-_PARTICLES = {6_000: 8, 40_000: 16, 80_000: 32, 400_000: 64, math.inf: 256}  # below each budget
+_PARTICLES = {40_000: 16, 80_000: 32, 400_000: 64, math.inf: 256}  # below each budget
 _STEPS = 5  # of a particle at each level
 _TRUSTED = 15  # effective draws from the event, for the importance sample to be believed
 # Of each search's points in the event, the share that the jumps reach: enough to rely on them, too
@@ -53,7 +55,10 @@ _UNKNOWN_DROP = math.log(2)  # nothing is known of a region that no search enter
 _LEAST_DESIRED = 0.1  # of a narrow region, in the units of the spacing
 _INWARD = 0.8  # the factor that takes a point of the event a little nearer to the origin
 _KAPPA, _DRAWS = 10, 256  # the fewest steps between stored draws; and a chain's draws
-_LEAST_STARTS = 64
+_LEAST_STARTS, _MOST_ENDS = 64, 256
+_STEP_AT_BETA_1 = (
+    1.5  # with none tuned, a Crank-Nicolson step is this over the level's depth in SDs
+)
 
 
 @record
@@ -89,6 +94,16 @@ class EventPlan(Plan):
         return replace(super().with_params(params), sampler=sampler)
 
 
+class Searched(NamedTuple):
+    """A plan, and what another planner could go on from."""
+
+    plan: EventPlan
+    ends: np.ndarray  # points of the event
+    sigma: float  # of the inputs, at which the event is common
+    efficiency: float  # of the jumps as importance sampling: effective draws from the event, a draw
+    reaches: Callable[[np.ndarray], np.ndarray]  # whether the jumps reach each point of the event
+
+
 def standard_normal(x: Array, *_: PyTree) -> Array:
     return -jnp.sum(x * x) / 2
 
@@ -106,7 +121,7 @@ def plan_event(
     widest: float,
     num_chains: int,
     backend: str = "auto",
-) -> EventPlan:
+) -> Searched:
     """Plan a run for P(score(x, setting) >= threshold), on `size` standard normal inputs.
 
     Args:
@@ -114,7 +129,7 @@ def plan_event(
         budget: the evaluations to plan for, of which this takes about a quarter.
         limit: the evaluations that are allowed. Splitting that is slow to arrive takes more.
         widest: the largest standard deviation that scaled-sigma sampling may give the inputs.
-        num_chains: of the trial run that mends the weights, if the jumps fit badly.
+        num_chains: that need starts.
     """
     batch = next(count for most, count in _PARTICLES.items() if budget < most)
     batch = min(batch, 64) if size > 2000 else batch  # for the memory
@@ -180,16 +195,14 @@ def plan_event(
     # Among many failure modes, some are likely to have been found by neither search.
     complete = min(covered) > _COVERED and fit.failure_modes <= max(4, batch // 8)
     share = _JUMP_SHARES[0 if complete else 1 if max(covered) > _USELESS else 2]
-    moves = [jssamc.crank_nicolson(_steps(stages, edges)), Jumps(subspace.padded(fit.mixture))]
-    rule = PlannedRule(as_floats(desired / desired.sum()), None, as_floats(log_weights))
-    partition, move = jssamc.by_statistic(score, edges), jssamc.mix(moves, [1 - share, share])
+    move = _move(_steps(stages, edges), fit.mixture, share)
     hidden = _hidden(scores, scaled.ends, lost, inside) if found else 0.0
     plan = EventPlan(
         edges,
         log_weights,
         starts[None],
         counter.total,
-        sampler=jssamc.custom(standard_normal, partition, move, rule, kappa=_KAPPA),
+        sampler=_sampler(score, edges, log_weights, desired, move),
         params=setting,
         recorded=Recorded(num_draws=_DRAWS),
         directions=fit.mixture.shapes.directions,  # type: ignore[union-attr]
@@ -201,10 +214,56 @@ def plan_event(
         nan_scores=int(sum(nans)),
         batch_size=batch,
     )
-    if is_rough:
-        steps = max(_TRIAL_SHARE * budget // num_chains, 20)
-        plan = _after_trial(jax.random.fold_in(key, 2), plan, num_chains, steps, counter, backend)
-    return replace(plan, num_evaluations=counter.total)
+    ends = np.r_[points[values >= threshold][-_MOST_ENDS:], scaled.ends]
+    efficiency, reaches = effective / len(sample.scores), partial(fit.reaches, threshold=goal)
+    return Searched(plan, ends, scaled.sigma, efficiency, reaches)
+
+
+def plan_from(
+    rng: np.random.Generator,
+    score: Callable[..., Array],
+    setting: Setting,
+    threshold: float,
+    sample: importance.Sample,
+    basis: np.ndarray,
+) -> EventPlan:
+    """The same kind of plan from an importance sample, with no evaluations."""
+    sample = sample._replace(points=sample.points.astype(float_type()))
+    goal, levels = min(threshold, sample.scores.max()), np.unique(sample.scores)
+    weights = sample.flattened(goal) + 1e-300
+    mixture = subspace.fit(rng, sample.points, weights, basis, subspace.MAX_COMPONENTS // 2)
+    fit = importance.ImportanceFit(mixture, sample, 0, np.zeros(0, bool))
+    inside = resample(rng, np.where(sample.scores >= goal, sample.log_weights, -np.inf))
+    covered = np.mean(fit.reaches(sample.points[inside], goal))
+    curve = Survival(levels, sample.log_tails(levels))
+    edges, log_weights, desired = _regions(curve, goal, threshold, covered > _COVERED, 0)
+    steps = np.minimum(_STEP_AT_BETA_1 / np.sqrt(1 - 2 * log_weights), 1)
+    move = _move(steps, mixture, _JUMP_SHARES[1])
+    return EventPlan(
+        edges,
+        log_weights,
+        sample.points[None, resample(rng, np.log(weights), _LEAST_STARTS)],
+        0,
+        sampler=_sampler(score, edges, log_weights, desired, move),
+        params=setting,
+        recorded=Recorded(num_draws=_DRAWS),
+        directions=basis.astype(float_type()),
+        reached=bool(goal >= threshold),
+        is_rough=bool(covered < _ROUGH),
+    )
+
+
+def _move(steps: np.ndarray, mixture: Mixture, jump_share: float) -> Any:
+    moves = [jssamc.crank_nicolson(steps), Jumps(subspace.padded(mixture))]
+    return jssamc.mix(moves, [1 - jump_share, jump_share])
+
+
+def _sampler(
+    score: Any, edges: np.ndarray, log_weights: np.ndarray, desired: np.ndarray, move: Any
+) -> jssamc.Sampler:
+    rule = PlannedRule(as_floats(desired / desired.sum()), None, as_floats(log_weights))
+    partition = jssamc.by_statistic(score, edges)
+    return jssamc.custom(standard_normal, partition, move, rule, kappa=_KAPPA)
 
 
 def _regions(
@@ -245,16 +304,17 @@ def _hidden(scores: Scores, ends: np.ndarray, lost: np.ndarray, usual: np.ndarra
         return float(np.mean(lost & (own < 2 * usual.min() - usual.max())))
 
 
-def _after_trial(
-    key: Array, plan: EventPlan, num_chains: int, num_steps: float, counter: Counter, backend: str
+def after_trial(
+    key: Array, plan: EventPlan, num_chains: int, budget: float, backend: str
 ) -> EventPlan:
     """With the weights that a short run points to, and its last positions as the starts."""
     assert plan.sampler is not None
     options: dict[str, Any] = {"params": plan.params, "num_draws": _DRAWS, "backend": backend}
-    starts = plan.starts(num_chains)
+    starts, num_steps = plan.starts(num_chains), max(_TRIAL_SHARE * budget // num_chains, 20)
     trial = jssamc.run_chains(key, plan.sampler, starts, num_steps=num_steps, **options)
     guess = np.asarray(pooled_log_masses(trial.state.chains))
-    counter.add(trial.num_evaluations)
+    Counter().add(trial.num_evaluations)
+    plan = plan.after(trial.num_evaluations)
     if not np.isfinite(guess).all():
         return plan
     rule = replace(plan.sampler.rule, guess=guess - guess.max())  # type: ignore[type-var]

@@ -33,6 +33,7 @@ class ScaledChains(NamedTuple):
     owners: np.ndarray  # of each point on a path, as a row of `ends`
     tried: np.ndarray  # the last proposals, as they were scored
     scores: np.ndarray
+    sigma: float  # at which the event is common, or the widest that was tried
 
 
 def search(
@@ -53,9 +54,22 @@ def search(
         hits, used, share = np.r_[hits, x[inside]], used + 1, inside.mean()
         sigmas = np.r_[sigmas, np.full(inside.sum(), sigma, dtype)]
     if not len(hits):
-        return ScaledChains(hits, hits, np.zeros(0, int), hits, sigmas)
+        return ScaledChains(hits, hits, np.zeros(0, int), hits, sigmas, sigma)
     chosen = np.resize(np.arange(len(hits))[::-1], count)
-    x, sigmas, steps = hits[chosen], sigmas[chosen], np.full(count, _FIRST_STEP, dtype)
+    return narrowed(rng, scores, threshold, hits[chosen], sigmas[chosen], most_calls - used)
+
+
+def narrowed(
+    rng: np.random.Generator,
+    scores: Scores,
+    threshold: float,
+    x: np.ndarray,
+    sigmas: np.ndarray,
+    most_calls: int,
+) -> ScaledChains:
+    """Chains from the points `x`, each of which is in the event once multiplied by its sigma."""
+    count, shape, dtype, used, widest = len(x), x.shape, x.dtype, 0, float(sigmas.max())
+    steps = np.full(count, _FIRST_STEP, dtype)
     paths, owners, tried, values = [x], [np.arange(count)], [], []
     lateness, settling = np.zeros(count), 0
     while used < most_calls and settling < _SETTLING:
@@ -82,4 +96,5 @@ def search(
         owner[owner >= 0],
         np.concatenate(tried),
         np.concatenate(values),
+        widest,
     )

@@ -13,6 +13,7 @@ from jssamc.target.batches import Batches
 from . import sensitivity
 from .answer import Way
 from .inputs import transformed
+from .plan import EventPlan
 from .sensitivity import Gradient
 
 _SHARES_BEYOND = np.array([0.5, 0.2, 0.08, 0.03])  # of the event, at further points of the curve
@@ -30,6 +31,30 @@ class Tail(NamedTuple):
     shares: np.ndarray = np.zeros(0)
     shares_stderr: np.ndarray = np.zeros(0)
 
+    @classmethod
+    def empty(cls, size: int, why_no_gradient: str) -> "Tail":
+        return cls(np.zeros((0, size)), np.zeros(0, int), why_no_gradient)
+
+    def fields(
+        self, levels: Any, tails: Any, errors: Any, p: float, error: float, converged: bool
+    ) -> dict[str, Any]:
+        """Of a `RareEvent`, given its curve up to the threshold, and p with its relative error."""
+        gradient = self.gradient
+        if not converged and not isinstance(gradient, str):
+            gradient = "the run has not converged. See the answer's warnings."
+        errors_beyond = p * np.hypot(self.shares * error, self.shares_stderr)
+        return {
+            "levels": np.append(levels, self.levels),
+            "exceedance": np.append(tails, p * self.shares),
+            "exceedance_stderr": np.append(errors, errors_beyond),
+            "draws": self.draws,
+            "way_of_draw": self.way_of_draw,
+            "ways": self.ways,
+            "mean_beyond": self.mean,
+            "mean_beyond_stderr": self.mean_stderr,
+            "_gradient": gradient,
+        }
+
 
 def draws_within(budget: int, batch: int) -> int:
     """How many of the event's draws to score."""
@@ -46,11 +71,29 @@ def described(
     rng: np.random.Generator, scores: Batches, result: jssamc.Result, budget: int, gradient: bool
 ) -> Tail:
     """Within a region the chains follow the inputs' own law, so the draws need no weights."""
-    plan, kept, threshold = result.plan, draws_within(budget, scores.width), result.plan.levels[-1]
-    draws, chains = result.draws, len(result.visits)
+    draws, kept = result.draws, draws_within(budget, scores.width)
     inside = (np.asarray(draws.region) == len(result.visits[0]) - 1) & np.isfinite(draws.log_weight)
     chosen = rng.permutation(np.argwhere(inside))[:kept]
     x, chain = np.asarray(draws.position)[tuple(chosen.T)], chosen[:, 0]
+    return of_draws(rng, scores, result.plan, x, chain, len(result.visits), kept, gradient)
+
+
+def of_draws(
+    rng: np.random.Generator,
+    scores: Batches,
+    plan: EventPlan,
+    x: np.ndarray,
+    chain: np.ndarray,
+    chains: int,
+    capacity: int,
+    gradient: bool,
+    values: Any = None,
+) -> Tail:
+    """`x` are of equal weight, at most `capacity`, and each from one of some independent `chains`.
+
+    They are scored, unless their `values` are given.
+    """
+    threshold = plan.levels[-1]
     if not len(x):
         return Tail(x, chain, "the run has no draws from the event.")
 
@@ -77,12 +120,12 @@ def described(
             slope = averaged(sensitivity.terms(values, lengths, slopes, threshold))
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope)):
                 slope = "the score's derivative in params is not finite at some draws."
-    else:
+    elif values is None:
         values = scores(x)
 
     labels = separate(rng, x @ plan.directions, chain)
     labels = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
-    inputs = transformed(scores.params.inputs, x, kept)
+    inputs = transformed(scores.params.inputs, x, capacity)
     shares = zip(*averaged(labels[:, None] == np.arange(labels.max() + 1)), strict=True)
     ways = tuple(
         Way(float(share), float(error), inputs[labels == i].mean(0), x[labels == i].mean(0))
