@@ -14,6 +14,8 @@ from .scaled_sigma import Scores
 
 _CHUNK = 32  # batches that are drawn at a time; the first chunk trains the surrogate
 _SURE = 8.0  # its median errors below the threshold: far out even for errors with long tails
+_TOO_COMMON, _NARROWING = 0.6, 1.15  # sigma falls by the factor while more than this share fail
+_MOST_SCREENED = 3  # draws that are shown to the surrogate, for each that may be scored
 
 
 def search(
@@ -24,18 +26,31 @@ def search(
     draws: float,
     most_calls: int,
 ) -> np.ndarray:
-    """Points where `margin` reaches 0, from about so many `draws` and then calls of `shape`."""
-    (count, size), dtype = shape, float_type()
-    found, chunk = np.zeros((0, size), dtype), min(_CHUNK * count, int(draws / 3) // count * count)
+    """Points where `margin` reaches 0, after at most so many `draws`, and then calls of `shape`."""
+    (count, size), dtype, batches = shape, float_type(), int(draws) // shape[0]
+    found, chunk = np.zeros((0, size), dtype), min(_CHUNK, batches // 3)
+
+    def widened(batches: int) -> np.ndarray:
+        return sigma * rng.standard_normal((batches * count, size), dtype)
+
+    while sigma > 1 and batches > 2 * chunk > 0:
+        batches -= 1
+        if np.mean(margin(widened(1)) >= 0) <= _TOO_COMMON:
+            break
+        sigma /= _NARROWING
     if sigma <= 1 or not chunk:
         return found
-    x = sigma * rng.standard_normal((chunk, size), dtype)
+    x, batches = widened(chunk), batches - chunk
     if (model := kriging.fit(rng, x / sigma, margin(x))) is None:
         return found
-    for _ in range(int(draws // chunk) - 1):
-        x = sigma * rng.standard_normal((chunk, size), dtype)
-        x = x[margin(x) >= 0]
-        found = np.r_[found, x[model(x / sigma) < -_SURE * model.error]]
+    for _ in range(_MOST_SCREENED * batches // chunk):
+        x = widened(chunk)
+        x = x[model(x / sigma) < -_SURE * model.error]
+        if scored := min(len(x) // count, batches):
+            x, batches = x[: scored * count], batches - scored
+            found = np.r_[found, x[margin(x) >= 0]]
+        if not batches or len(found) >= 4 * count:
+            break
     if not len(found):
         return found
 

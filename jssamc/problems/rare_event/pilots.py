@@ -20,7 +20,7 @@ from .event import Event
 from .importance import log_ratios
 from .plan import EventPlan, after_trial, plan_event, plan_from
 from .score import Setting, Slope
-from .steering import Steered, steer
+from .steering import Seeds, Steered, steer
 
 _CHAINS_FROM, _STEPS_A_CHAIN = 20_000, 125  # the least budget for chains: in all, and for each
 # Steering takes this share of a budget of 500. The share falls as this power of the budget.
@@ -29,8 +29,8 @@ _MOST_STEERING, _MOST_AFTER_CHAINS = 0.7, 0.5  # of what is left, if the event i
 _MOST_NUMBERS = 2**24  # in the points that it keeps
 _SCALING_SHARE, _FEWEST_CALLS, _MOST_CALLS = 0.12, 50, 200  # of scaled-sigma chains
 _HIDDEN_SHARE, _HIDDEN_OF_LIMIT = 0.03, 0.01  # for draws that look for hidden ways: the larger
-_MOST_HIDDEN_DRAWS = 30_000
-_POOR_JUMPS = 0.005  # effective draws from the event for each jump, below which steering is tried
+_MOST_HIDDEN_DRAWS, _WIDER = 30_000, 1.5  # they are up to so much wider than the event needs
+_POOR_JUMPS = 0.01  # effective draws from the event for each jump, below which steering is tried
 _ENOUGH, _ENOUGH_IF_HIDDEN = 150, 25  # effective draws in prospect, for it to replace the chains
 _LARGEST_TERM = (
     0.3  # of p: a point of the event that would add more to the estimate is out of reach
@@ -79,12 +79,14 @@ def planned(
         plan = replace(plan, hidden=max(plan.hidden, float(lost)))
     is_hidden = plan.hidden > cautions.MOST_HIDDEN
     if is_hidden or plan.is_rough or searched.efficiency < _POOR_JUMPS:
-        proposal = pilots.steered(np.r_[searched.ends, ends], _MOST_AFTER_CHAINS)
+        proposal = pilots.steered((searched.ends, ends), _MOST_AFTER_CHAINS)
         steered, left = proposal.steered, limit - event.spent
-        if steered.efficiency * left >= (_ENOUGH_IF_HIDDEN if is_hidden else _ENOUGH):
-            log_p = steered.sample.log_tails(np.zeros(1))[0]
-            if is_hidden or not proposal.out_of_reach(log_p, left):
-                return pilots.for_weighting(proposal)
+        worth, log_p = steered.efficiency * left, steered.sample.log_tails(np.zeros(1))[0]
+        is_better = worth >= _ENOUGH and (plan.is_rough or steered.efficiency > searched.efficiency)
+        if (is_hidden and worth >= _ENOUGH_IF_HIDDEN) or (
+            is_better and not proposal.out_of_reach(log_p, left)
+        ):
+            return pilots.for_weighting(proposal)
     plan = replace(plan, num_evaluations=event.spent, nan_scores=event.nans)
     if plan.is_rough:
         key = jax.random.fold_in(solve.key(0), 2)
@@ -117,13 +119,14 @@ class _Pilots(NamedTuple):
         draws = max(_HIDDEN_SHARE * self.budget, _HIDDEN_OF_LIMIT * self.limit)
         calls, shape = self.calls(searches), (self.event.batch, self.event.size)
         draws = min(draws, _MOST_HIDDEN_DRAWS) / searches * bool(calls)
-        return hidden.search(self.rng, margin, sigma, shape, draws, calls)
+        return hidden.search(self.rng, margin, min(_WIDER * sigma, self.widest), shape, draws, calls)
 
-    def steered(self, known: np.ndarray | None, most_share: float) -> Proposal:
+    def steered(self, known: Seeds | None, most_share: float) -> Proposal:
         """From `known` points of the event, or else from those of scaled-sigma chains."""
-        event, found = self.event, [np.zeros((0, self.event.size))]
+        event, none = self.event, np.zeros((0, self.event.size))
+        found = [(none, none)]
 
-        def seeds_of(pick: Callable[[np.ndarray], np.ndarray], searches: int) -> np.ndarray:
+        def seeds_of(pick: Callable[[np.ndarray], np.ndarray], searches: int) -> Seeds:
             def margin(x: np.ndarray) -> np.ndarray:
                 return pick(event.margins(x))
 
@@ -132,7 +135,7 @@ class _Pilots(NamedTuple):
             elif calls := self.calls(searches):
                 shape = event.batch, event.size
                 chains = scaled_sigma.search(self.rng, margin, 0.0, shape, self.widest, calls)
-                found.append(np.r_[chains.ends, self.hidden_ends(margin, chains.sigma, searches)])
+                found.append((chains.ends, self.hidden_ends(margin, chains.sigma, searches)))
             return found[-1]
 
         usual = self.budget * _STEERING_SHARE * (self.budget / 500) ** _STEERING_POWER
@@ -147,7 +150,7 @@ class _Pilots(NamedTuple):
             raise ValueError(
                 f"the score is NaN at all of {event.nans} random inputs. Check it at one of them."
             )
-        return Proposal(steered, np.concatenate(found))
+        return Proposal(steered, np.concatenate([x for pair in found for x in pair]))
 
     def for_weighting(self, proposal: Proposal) -> tuple[EventPlan, Proposal]:
         event, sample = self.event, proposal.steered.sample

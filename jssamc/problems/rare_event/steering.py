@@ -26,13 +26,14 @@ from .importance import Sample
 from .proposals import Blend, Marginals, Spheres, log_normal
 
 Margins = Callable[[np.ndarray], np.ndarray]  # a row of margins for each row of inputs
+Seeds = tuple[np.ndarray, np.ndarray]  # points of the event: from usual ways, and from hidden ones
 _ROUNDS, _FIRST_ROUND = 6, 0.25  # after the first, which has this share of the evaluations
 _SIGMAS = 1.0, 1.5, 2.25, 3.4, 5.0  # of the widened draws
 # Shares of a proposal: widened draws, while it is fitted and at the end; and unit normals on the
 # way out to each component, which guard against a fit that is too narrow or too far out.
 _EXPLORING, _DEFENSIVE, _ON_THE_WAY = 0.15, 0.04, 0.14
 _STATIONS = np.array([0.4, 0.7, 1.0])  # on that way
-_FIRST_SHARES = {"surrogate": 0.65, "draws": 0.25, "marginals": 0.1, "planes": 0.65}
+_FIRST_SHARES = {"surrogate": 0.65, "draws": 0.25, "marginals": 0.1, "planes": 0.65, "hidden": 0.5}
 _LEAST_SHARE, _MEMORY = 0.06, 0.35  # of a fit; and the weight of its old share in its new one
 _EVEN = 0.2  # of the last proposal is shared evenly among the margins, and the rest by their p
 _ELITE, _FEWEST_ELITE = 0.1, 10  # the share of a round that a fit rests on at least; and in points
@@ -47,6 +48,8 @@ _MOST_ALONE, _CURVED = (
     6,
     0.05,
 )  # margins with their own fits; and the misfit of a curved one
+_SIGNIFICANT = 3.0  # standard errors, for an input's mean in a hidden way to be more than noise
+_NEW_DIRECTION = 0.5  # of a unit vector must lie outside a basis, to extend it
 _SETTLED = 5.0  # effective draws from the event, short of which the rounds go on
 _LEAST_LOG_WEIGHT = -30.0  # of a design point, relative to the likeliest
 
@@ -66,12 +69,26 @@ class _Search:
         self.columns, self.units, self.seeds, self.wide = columns, units, seeds, wide
         size = seeds.shape[1]
         self.basis = self.active = np.eye(size, size if size <= _WHOLE_SPACE else 0)
+        self.towards_hidden = np.zeros((0, size))
         self.model: kriging.Kriging | None = None
         self.fits: dict[str, Any] = {}
         self.shares = dict(_FIRST_SHARES)
 
     def values(self, margins: np.ndarray) -> np.ndarray:
         return (margins[:, self.columns] / self.units).max(1)
+
+    def seed(self, rng: np.random.Generator, usual: np.ndarray, hidden: np.ndarray) -> None:
+        """A hidden way gets a fit of its own, as its few points would be lost among the rest."""
+        self.seeds = np.r_[usual, hidden].astype(float)
+        if len(hidden) > 1:
+            labels = directions.separate(rng, hidden := hidden.astype(float))
+            members = labels == np.arange(labels.max() + 1)[:, None]
+            counts = members.sum(1, keepdims=True)
+            means = members @ hidden / counts
+            clear = np.where(means**2 * counts > _SIGNIFICANT**2, means, 0)
+            self.towards_hidden = clear
+            parts = Spheres.at(np.r_[means, clear]), Marginals.fit(rng, hidden, np.ones(len(hidden)))
+            self.fits["hidden"] = Blend.of([(part, 1) for part in parts])
 
     def proposal(self) -> Blend | None:
         if not self.fits:
@@ -107,7 +124,8 @@ class _Search:
             self._follow(rng, self.model, points[resample(rng, np.log(weights) / 2, _FEWEST_ELITE)])
         if len(points) > 1:
             first = np.arange(len(points)) % 2 == 0
-            self.basis = directions.by_moments(rng, self.active, points, weights, first, 1)
+            known = directions.extended(self.active, self.towards_hidden, _NEW_DIRECTION)
+            self.basis = directions.by_moments(rng, known, points, weights, first, 1)
             self.fits["draws"] = _mixture(rng, points, weights, self.basis)
             self.fits["marginals"] = Marginals.fit(rng, points, weights)
 
@@ -132,7 +150,7 @@ def steer(
     rng: np.random.Generator,
     margins: Margins,
     size: int,
-    seeds_of: Callable[[Callable[[np.ndarray], np.ndarray], int], np.ndarray],
+    seeds_of: Callable[[Callable[[np.ndarray], np.ndarray], int], Seeds],
     *,
     usual: int,
     most: int,
@@ -157,7 +175,7 @@ def steer(
     groups = _grouped(points, table)
     searches = [_Search(*group, points[:0], wide) for group in groups]
     for search in searches:
-        search.seeds = seeds_of(search.values, len(searches)).astype(float)
+        search.seed(rng, *seeds_of(search.values, len(searches)))
     count = batch * max(round((usual - count) / _ROUNDS / batch), 1)
     while True:
         log_weights = log_normal(points) - log_drawn
@@ -189,7 +207,7 @@ def steer(
     shares = _EVEN / len(masses) + (1 - _EVEN) * masses / (masses.sum() or 1)
     basis = searches[0].basis
     for search in searches[1:]:
-        basis = directions.extended(basis, search.basis.T, 0.5)
+        basis = directions.extended(basis, search.basis.T, _NEW_DIRECTION)
     pairs = zip(searches, samples, strict=True)
     unreached = [(x.columns, _mass_near_the_top(own)) for x, own in pairs if own.scores.max() < 0]
     proposal = _blended(searches, shares, wide, _DEFENSIVE)
