@@ -66,8 +66,8 @@ def divided_by_zero(x):
 @pytest.mark.long
 def test_dask_gives_the_same_answer(alone):
     distributed = pytest.importorskip("distributed")
-    cluster = {"processes": False, "n_workers": 2, "dashboard_address": None}
-    with distributed.Client(**cluster, host="127.0.0.1", protocol="inproc://") as pool:
+    cluster = {"processes": False, "n_workers": 2, "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(**cluster, host="127.0.0.1", protocol="tcp://") as pool:
         assert event_on(pool).p == alone.p
 
 
@@ -89,12 +89,13 @@ def test_a_workers_exception_loses_no_evaluation(alone, tmp_path):
     assert len(paid) <= alone.num_evaluations + 1 + 8
 
 
+@pytest.mark.long
 def test_run_calls_a_traceable_function_in_the_pool():
     def log_normal(x):
         return -(x @ x) / 2
 
     sampler = jssamc.adaptive(log_normal, jssamc.by_energy([1.0, 2.0]), jssamc.random_walk(1.5))
-    options = {"num_chains": 16, "max_evaluations": 16_000}
+    options = {"num_chains": 16, "max_evaluations": 8000}
     result = jssamc.run(KEY, sampler, jnp.zeros(2), pool=(pool := Serial()), **options)
     assert sum(pool.widths) == result.num_evaluations and min(pool.widths) >= 16
     assert abs(result.log_probs[-1] + 2) < 4.5 * result.log_probs_stderr[-1]

@@ -203,7 +203,7 @@ def test_a_score_too_coarse_for_float32_gets_float64():
     assert event.converged and abs(event.p - NORMAL.sf(4.1)) < 5 * event.stderr
 
 
-@pytest.mark.parametrize("budget", [2000, 3333, 5999])
+@pytest.mark.parametrize("budget", [777, 20_001])
 def test_a_numpy_score_is_called_no_more_than_the_budget(budget):
     easy = simulated(lambda x: x[:, 0], 2, budget)
     assert abs(easy.p - NORMAL.sf(2)) < 4.5 * easy.stderr < 2 * NORMAL.sf(2)
@@ -217,11 +217,11 @@ def test_a_numpy_score_is_called_no_more_than_the_budget(budget):
         ({"size": None}, "give size"),
         ({"size": 10**5}, "10,000"),
         ({"threshold": np.nan}, "finite"),
-        ({"max_evaluations": 100}, "2,?000"),
+        ({"max_evaluations": 100}, "500"),
         ({"tolerance": 0}, "tolerance"),
         ({"widest": 0.5}, "at least 1"),
         ({"score_fn": 3}, "function"),
-        ({"score_fn": lambda x: x}, "one real number"),
+        ({"score_fn": lambda x: jnp.outer(x, x)}, "one real number"),
         ({"score_fn": lambda x: np.asarray(x).sum()}, "a number for each"),
         ({"inputs": [NORMAL()] * 2}, "2 entries"),
         ({"inputs": "normal"}, "SciPy or NumPyro"),

@@ -30,6 +30,12 @@ class Kriging(NamedTuple):
     coefficients: np.ndarray
     settings: np.ndarray
     error: float  # near the threshold, with each point left out in turn
+    kept: np.ndarray  # the rows that are its `points`, of those that it was given
+    left_out: np.ndarray  # its value at each of them, had that one been left out
+    warp: tuple[float, float]  # the shift and the scale of margins, before asinh
+
+    def warped(self, margins: np.ndarray) -> np.ndarray:
+        return np.arcsinh((margins - self.warp[0]) / self.warp[1])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         weights, (length, *trends) = self.coefficients, np.exp(self.settings[:4])
@@ -57,9 +63,12 @@ def fit(
     kept = _kept(rng, margins, points.shape[1])
     points = points[kept].astype(float)
     margins = np.nan_to_num(margins[kept], nan=finite.min()).clip(finite.min(), finite.max())
-    if np.any(finite == 0) and np.any(finite < 0):  # a step: the event begins half-way up it
-        margins = margins - finite[finite < 0].max() / 2
-    margins = margins / (np.median(np.abs(margins[margins != 0])) if margins.any() else 1)
+    is_step = np.any(finite == 0) and np.any(finite < 0)  # the event then begins half-way up it
+    shift = finite[finite < 0].max() / 2 if is_step else 0.0
+    if not np.any(margins != shift):
+        return None
+    unit = np.median(np.abs(margins[margins != shift] - shift))
+    margins = (margins - shift) / unit
     distances, grams = _distances(points, points), [x @ x.T for x in _features(points)]
 
     def solved(settings: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -77,8 +86,6 @@ def fit(
         misfit = len(values) / 2 * np.log(values @ weights) + np.log(root.diagonal()).sum()
         return misfit + np.log(np.hypot(margins, scale)).sum(), values, weights, root
 
-    if not margins.any():
-        return None
     best = solved(settings := _START if last is None else last.settings)
     for step in np.tile(np.diag(_STEPS), (_FIRST_SWEEPS if last is None else 1, 1)):
         for change in rng.permutation([step, -step]):
@@ -90,7 +97,9 @@ def fit(
         return None
     residuals = weights / linalg.lapack.dpotri(root, lower=True)[0].diagonal()
     near = np.abs(values) <= np.quantile(np.abs(values), _NEAR)
-    return Kriging(points, weights, settings, float(np.median(np.abs(residuals[near]))))
+    error = float(np.median(np.abs(residuals[near])))
+    warp = shift, unit * np.exp(settings[-1])
+    return Kriging(points, weights, settings, error, kept, values - residuals, warp)
 
 
 def _kept(rng: np.random.Generator, margins: np.ndarray, size: int) -> np.ndarray:

@@ -119,7 +119,9 @@ class _Pilots(NamedTuple):
         draws = max(_HIDDEN_SHARE * self.budget, _HIDDEN_OF_LIMIT * self.limit)
         calls, shape = self.calls(searches), (self.event.batch, self.event.size)
         draws = min(draws, _MOST_HIDDEN_DRAWS) / searches * bool(calls)
-        return hidden.search(self.rng, margin, min(_WIDER * sigma, self.widest), shape, draws, calls)
+        return hidden.search(
+            self.rng, margin, min(_WIDER * sigma, self.widest), shape, draws, calls
+        )
 
     def steered(self, known: Seeds | None, most_share: float) -> Proposal:
         """From `known` points of the event, or else from those of scaled-sigma chains."""

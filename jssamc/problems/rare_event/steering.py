@@ -31,7 +31,7 @@ _ROUNDS, _FIRST_ROUND = 6, 0.25  # after the first, which has this share of the 
 _SIGMAS = 1.0, 1.5, 2.25, 3.4, 5.0  # of the widened draws
 # Shares of a proposal: widened draws, while it is fitted and at the end; and unit normals on the
 # way out to each component, which guard against a fit that is too narrow or too far out.
-_EXPLORING, _DEFENSIVE, _ON_THE_WAY = 0.15, 0.04, 0.14
+_EXPLORING, _DEFENSIVE, _ON_THE_WAY = 0.15, 0.06, 0.14
 _STATIONS = np.array([0.4, 0.7, 1.0])  # on that way
 _FIRST_SHARES = {"surrogate": 0.65, "draws": 0.25, "marginals": 0.1, "planes": 0.65, "hidden": 0.5}
 _LEAST_SHARE, _MEMORY = 0.06, 0.35  # of a fit; and the weight of its old share in its new one
@@ -39,6 +39,7 @@ _EVEN = 0.2  # of the last proposal is shared evenly among the margins, and the 
 _ELITE, _FEWEST_ELITE = 0.1, 10  # the share of a round that a fit rests on at least; and in points
 _LEAST_WORTH = 0.25  # weights are tempered until they are worth this share of that many points
 _CANDIDATES, _PASSES = 1000, 3  # on the surrogate, in each round
+_SPOTS = 64  # at random in the active subspace, around which some candidates lie
 _GRADIENTS, _ACTIVE = 200, 0.03  # of the surrogate; a direction counts with this share of them
 _WHOLE_SPACE = 6  # in so few dimensions, every direction is fitted
 _POINTS_A_COMPONENT, _MOST_COMPONENTS = 4, 12  # the first for each direction, and two more
@@ -50,6 +51,12 @@ _MOST_ALONE, _CURVED = (
 )  # margins with their own fits; and the misfit of a curved one
 _SIGNIFICANT = 3.0  # standard errors, for an input's mean in a hidden way to be more than noise
 _NEW_DIRECTION = 0.5  # of a unit vector must lie outside a basis, to extend it
+# A failure is beyond a centre if it goes this share of the way there. A centre whose square is under
+# the second share of the largest lies between several ways, and does not count.
+_BEYOND, _CLEAR = 0.75, 0.25
+_FORESEEN = 0.3  # the relative error of a surrogate that knows a way
+_FEWEST_STRAYS = 2  # one may be chance
+_CROWDED = 0.01  # the spread of a margin's best values at its limit, in units of their gap to 0
 _SETTLED = 5.0  # effective draws from the event, short of which the rounds go on
 _LEAST_LOG_WEIGHT = -30.0  # of a design point, relative to the likeliest
 
@@ -57,9 +64,28 @@ _LEAST_LOG_WEIGHT = -30.0  # of a design point, relative to the likeliest
 class Steered(NamedTuple):
     proposal: Blend
     sample: Sample  # of all rounds, with the largest margin as the score; its weights are not normalised
+    table: np.ndarray  # the margins of its draws from the event
     basis: np.ndarray  # the directions that matter
     efficiency: float  # of the last round: effective draws from the event, for each draw
     unreached: list[tuple[np.ndarray, float]]  # margins that never failed, and a bound on their p
+    searches: list["_Search"]
+
+    def strays(self, points: np.ndarray, table: np.ndarray) -> float:
+        """The share of failures in no known way, among those that only widened draws reach.
+
+        They are those of the rounds, and of later `points` with the margins in `table`. The share
+        among the proposal's own failures is taken off, as it shows how far the test falls short.
+        """
+        rows = np.r_[np.flatnonzero(self.sample.scores >= 0), np.full(len(points), -1)]
+        points, table = np.r_[self.sample.points[rows[rows >= 0]], points], np.r_[self.table, table]
+        if not len(points):
+            return 0.0
+        far = self.proposal.log_terms(points).argmax(0) == 0
+        unknown = ~np.any([x.explains(points, table, rows) for x in self.searches], 0)
+        own = ~far & (rows < 0)
+        if unknown[far].sum() < _FEWEST_STRAYS:
+            return 0.0
+        return float(unknown[far].mean() - unknown[own].sum() / max(own.sum(), 1))
 
 
 class _Search:
@@ -87,20 +113,47 @@ class _Search:
             means = members @ hidden / counts
             clear = np.where(means**2 * counts > _SIGNIFICANT**2, means, 0)
             self.towards_hidden = clear
-            parts = Spheres.at(np.r_[means, clear]), Marginals.fit(rng, hidden, np.ones(len(hidden)))
+            parts = (
+                Spheres.at(np.r_[means, clear]),
+                Marginals.fit(rng, hidden, np.ones(len(hidden))),
+            )
             self.fits["hidden"] = Blend.of([(part, 1) for part in parts])
 
     def proposal(self) -> Blend | None:
         if not self.fits:
             return None
         fitted = Blend.of([(fit, self.shares[name]) for name, fit in self.fits.items()])
-        own = [x for x in self.fits.values() if isinstance(x, Mixture)]
-        if not own:
+        centres, weights = self._centres()
+        if not len(centres):
             return fitted
-        centres = np.concatenate([x.means[1:] @ x.shapes.directions.T for x in own])  # type: ignore[union-attr]
-        weights = np.tile(np.concatenate([x.weights[1:, 0] for x in own]), len(_STATIONS))
-        way = Spheres.at(np.concatenate(_STATIONS[:, None, None] * centres), weights)
+        stations = np.concatenate(_STATIONS[:, None, None] * centres)
+        way = Spheres.at(stations, np.tile(weights, len(_STATIONS)))
         return Blend.of([(fitted, 1 - _ON_THE_WAY), (way, _ON_THE_WAY)])
+
+    def _centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the Gaussian mixtures' fitted components, with their weights."""
+        own: list[Any] = [x for x in self.fits.values() if isinstance(x, Mixture)]
+        centres = [self.seeds[:0], *(x.means[1:] @ x.shapes.directions.T for x in own)]
+        return np.concatenate(centres), np.concatenate([[], *(x.weights[1:, 0] for x in own)])
+
+    def explains(self, points: np.ndarray, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Whether each point fails in a known way. `rows` are their places among the rounds' draws.
+
+        It does if it lies beyond a fitted centre, or if the surrogate would have foreseen it.
+        """
+        margins = self.values(table)
+        planes = [self.fits["planes"].means] if "planes" in self.fits else []
+        centres = np.concatenate([self._centres()[0], self.towards_hidden, *planes])
+        squares = np.sum(centres**2, 1)
+        is_clear = squares > _CLEAR * squares.max(initial=0)
+        known = np.any((points @ centres.T > _BEYOND * squares) & is_clear, 1)
+        if (model := self.model) is not None:
+            values, places = model(points), np.nonzero(rows[:, None] == model.kept)
+            values[places[0]] = model.left_out[places[1]]
+            # In many dimensions a trend alone has all widened draws fail, so the value must match.
+            is_near = abs(values - model.warped(margins)) <= _FORESEEN * values + model.error
+            known |= (values > -model.error) & (is_near | (points.shape[1] <= _WHOLE_SPACE))
+        return known & (margins >= 0)
 
     def reweigh(self, drawn: Sample) -> None:
         """Each fit's share moves towards its part in the newest draws from the event."""
@@ -133,7 +186,12 @@ class _Search:
         """The cross-entropy method, into the surrogate's event and its error bar."""
         size, near = best.shape[1], Spheres.at(best)
         for _ in range(_PASSES):
-            source = Blend.of([(self.fits.get("surrogate"), 3), (self.wide, 2), (near, 1)])
+            along = None
+            if 0 < self.active.shape[1] < size:  # widened only where it matters
+                spots = _SIGMAS[3] * rng.standard_normal((_SPOTS, self.active.shape[1]))
+                along = Spheres.at(spots @ self.active.T)
+            fitted = self.fits.get("surrogate")
+            source = Blend.of([(fitted, 3), (self.wide, 2), (near, 1), (along, 2)])
             x = source.draws(rng, _CANDIDATES)
             drawn = Sample(x, model(x) + model.error, log_normal(x) - source.logpdf(x))
             points, weights = _elite(rng, drawn, _CANDIDATES // 2)
@@ -210,8 +268,8 @@ def steer(
         basis = directions.extended(basis, search.basis.T, _NEW_DIRECTION)
     pairs = zip(searches, samples, strict=True)
     unreached = [(x.columns, _mass_near_the_top(own)) for x, own in pairs if own.scores.max() < 0]
-    proposal = _blended(searches, shares, wide, _DEFENSIVE)
-    return Steered(proposal, whole, basis, efficiency, unreached)
+    proposal, inside = _blended(searches, shares, wide, _DEFENSIVE), table[whole.scores >= 0]
+    return Steered(proposal, whole, inside, basis, efficiency, unreached, searches)
 
 
 def _blended(searches: list[_Search], shares: np.ndarray, wide: Spheres, widened: float) -> Blend:
@@ -283,6 +341,8 @@ def _grouped(points: np.ndarray, table: np.ndarray) -> list[tuple[np.ndarray, np
 
 
 def _mass_near_the_top(sample: Sample) -> float:
-    """The mass of the few highest scores; 0 on a plateau, which is taken as the margin's limit."""
+    """The mass of the few highest scores; or 0 if those crowd at a limit short of 0."""
     best = np.argsort(sample.scores)[-_FEWEST_ELITE:]
-    return float(np.exp(sample.log_weights[best]).sum()) * (np.ptp(sample.scores[best]) > 0)
+    low, high = sample.scores[best[[0, -1]]]
+    is_limit = low >= (1 + _CROWDED) * high
+    return 0.0 if is_limit else float(np.exp(sample.log_weights[best]).sum())

@@ -23,7 +23,8 @@ from .pilots import Proposal
 from .plan import EventPlan
 
 _CHUNK = 2**19  # numbers that are drawn at a time. It is fixed, so a longer run repeats a shorter
-_MOST_ROWS, _FIRST_LOOK, _LOOK_GROWTH = 2048, 256, 1.1  # of a chunk; and looks at the error
+_MOST_ROWS = 2048  # of a chunk
+_FIRST_LOOK, _LOOK_GROWTH = 0.25, 1.1  # at the error: in units of the pilots' cost; and each later
 _MOST_KEPT, _MOST_DRAWS = 8192, 1024  # points of the event; and those in the answer
 _LEAST_WORTH = 20  # effective draws from the event. With fewer, low estimates have low error bars
 _LEAST_WORTH_SHOWN = 5  # for a point of the exceedance curve, or to base a bound on
@@ -38,6 +39,7 @@ class _Draws:
         self.scores, self.log_weights = np.zeros(0), np.zeros(0)
         self.count, self.nan_weight, self.nans = 0, 0.0, 0
         self.points: list[np.ndarray] = []
+        self.margins: list[np.ndarray] = []
         self.failed: list[np.ndarray] = []
 
     def add(self, x: np.ndarray, log_weights: np.ndarray, table: np.ndarray, level: float) -> None:
@@ -49,6 +51,7 @@ class _Draws:
         self.scores[self.count : end], self.log_weights[self.count : end] = scores, log_weights
         inside = scores >= level
         self.points += list(x[inside][: _MOST_KEPT - len(self.points)])
+        self.margins += list(table[inside][: _MOST_KEPT - len(self.margins)])
         self.failed.append(table[inside] >= level)
         unknown = np.isnan(table).any(1) & ~inside
         self.nan_weight += np.exp(log_weights[unknown]).sum()
@@ -82,7 +85,8 @@ def answer(
     left = max(left // event.batch * event.batch, 0)
 
     def draw() -> None:
-        rng, look, step = generator(solve.key(3)), _FIRST_LOOK, event.call_size
+        rng, step = generator(solve.key(3)), event.call_size
+        look = _FIRST_LOOK * plan.num_evaluations
         density, rows = proposal.steered.proposal, min(_CHUNK // event.size, _MOST_ROWS)
         while draws.count < left:
             x = density.draws(rng, step * max(rows // step, 1))[: left - draws.count]
@@ -170,16 +174,20 @@ def _failures(
     draws: _Draws, plan: EventPlan, proposal: Proposal, log_p: float, error: float, is_bound: bool
 ) -> list[Caution]:
     """The likeliest cause first."""
-    failures, p = [], math.exp(log_p)
+    failures, p, size = [], math.exp(log_p), len(plan.directions)
     if draws.nan_weight / draws.count > _MOST_IN_DOUBT * p:
         failures.append(cautions.nan_scores(draws.nans, "taken as safe"))
-    if (lost := proposal.out_of_reach(log_p, draws.count)) or (is_bound and plan.reached):
+    failed, points = np.concatenate(draws.failed), np.reshape(draws.points, (-1, size))
+    table = np.reshape(draws.margins, (-1, failed.shape[1])) - plan.levels[-1]
+    strays = proposal.steered.strays(points, np.fmax(table, -np.inf))
+    lost = max(proposal.out_of_reach(log_p, draws.count), strays * (strays > cautions.MOST_HIDDEN))
+    if lost or (is_bound and plan.reached):
         failures.append(cautions.hidden_way(lost))
     if is_bound:
         failures.append(cautions.upper_bound(p))
     elif (worth := 1 / (error**2 + 1 / draws.count)) < _LEAST_WORTH:
         failures.append(cautions.few_draws(worth))
-    never_failed = ~np.concatenate(draws.failed).any(0)
+    never_failed = ~failed.any(0)
     bounds = [x for own, x in proposal.steered.unreached if never_failed[own].all()]
     if max(bounds, default=0) > _MOST_IN_DOUBT * p and not is_bound:
         failures.append(cautions.unreached_margin(max(bounds)))
