@@ -203,7 +203,7 @@ def test_a_score_too_coarse_for_float32_gets_float64():
     assert event.converged and abs(event.p - NORMAL.sf(4.1)) < 5 * event.stderr
 
 
-@pytest.mark.parametrize("budget", [777, 20_001])
+@pytest.mark.parametrize("budget", [777, pytest.param(20_001, marks=pytest.mark.long)])
 def test_a_numpy_score_is_called_no_more_than_the_budget(budget):
     easy = simulated(lambda x: x[:, 0], 2, budget)
     assert abs(easy.p - NORMAL.sf(2)) < 4.5 * easy.stderr < 2 * NORMAL.sf(2)

@@ -123,6 +123,7 @@ def test_an_event_that_is_never_reached_has_no_estimate():
     assert capped.is_bound and np.isnan(capped.stderr) and codes(capped) == ["upper_bound"]
     assert capped.p < 0.01 and not capped.converged and capped.plot()
     assert simulated(lambda x: 0 * x[:, 0], 1.0, 500).is_bound
+    assert simulated(lambda x: x[:, 0] - np.inf, 1.0, 500).is_bound
 
 
 def test_a_margin_that_may_yet_fail_is_flagged():

@@ -28,6 +28,7 @@ class Event:
     is_host: bool
     spent: int = 0
     nans: int = 0
+    has_numbers: bool = False  # whether any margin so far was not NaN
 
     @property
     def batch(self) -> int:
@@ -65,4 +66,5 @@ class Event:
             table = self.solve.journaled(batches, rows, self.num_margins)
         self.spent += len(rows)
         self.nans += int(np.isnan(table).any(1).sum())
+        self.has_numbers |= not np.isnan(table).all()
         return table.astype(float)

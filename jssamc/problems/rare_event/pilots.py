@@ -22,7 +22,7 @@ from .plan import EventPlan, after_trial, plan_event, plan_from
 from .score import Setting, Slope
 from .steering import Seeds, Steered, steer
 
-_CHAINS_FROM, _STEPS_A_CHAIN = 20_000, 125  # the least budget for chains: in all, and for each
+_CHAINS_FROM, _STEPS_A_CHAIN = 20_000, 500  # the least budget for chains: in all, and for each
 # Steering takes this share of a budget of 500. The share falls as this power of the budget.
 _STEERING_SHARE, _STEERING_POWER = 0.45, -0.2
 _MOST_STEERING, _MOST_AFTER_CHAINS = 0.7, 0.5  # of what is left, if the event is slow to be found
@@ -90,7 +90,8 @@ def planned(
     plan = replace(plan, num_evaluations=event.spent, nan_scores=event.nans)
     if plan.is_rough:
         key = jax.random.fold_in(solve.key(0), 2)
-        plan = after_trial(key, plan, solve.num_chains, min(budget, limit), solve.backend)
+        affordable = min(budget, 2 * (limit - event.spent))
+        plan = after_trial(key, plan, solve.num_chains, affordable, solve.backend)
     return plan, None
 
 
@@ -132,6 +133,10 @@ class _Pilots(NamedTuple):
             def margin(x: np.ndarray) -> np.ndarray:
                 return pick(event.margins(x))
 
+            if known is None and not event.has_numbers:
+                raise ValueError(
+                    f"the score is NaN at all of {event.nans} random inputs. Check it at one."
+                )
             if known is not None:
                 found.append(known)
             elif calls := self.calls(searches):
@@ -148,10 +153,6 @@ class _Pilots(NamedTuple):
         steered = steer(
             self.rng, event.margins, event.size, seeds_of, **lengths, widest=self.widest
         )
-        if event.nans >= event.spent - event.batch and np.isneginf(steered.sample.scores).all():
-            raise ValueError(
-                f"the score is NaN at all of {event.nans} random inputs. Check it at one of them."
-            )
         return Proposal(steered, np.concatenate([x for pair in found for x in pair]))
 
     def for_weighting(self, proposal: Proposal) -> tuple[EventPlan, Proposal]:

@@ -228,7 +228,9 @@ def plan_from(
     basis: np.ndarray,
 ) -> EventPlan:
     """The same kind of plan from an importance sample, with no evaluations."""
-    sample = sample._replace(points=sample.points.astype(float_type()))
+    least = sample.scores[np.isfinite(sample.scores)].min(initial=threshold - 1)
+    points, scores = sample.points.astype(float_type()), np.maximum(sample.scores, least)
+    sample = sample._replace(points=points, scores=scores)
     goal, levels = min(threshold, sample.scores.max()), np.unique(sample.scores)
     weights = sample.flattened(goal) + 1e-300
     mixture = subspace.fit(rng, sample.points, weights, basis, subspace.MAX_COMPONENTS // 2)
@@ -237,6 +239,9 @@ def plan_from(
     covered = np.mean(fit.reaches(sample.points[inside], goal))
     curve = Survival(levels, sample.log_tails(levels))
     edges, log_weights, desired = _regions(curve, goal, threshold, covered > _COVERED, 0)
+    log_weights = np.maximum(
+        log_weights, math.log(LEAST_TAIL)
+    )  # a region's draws may weigh nothing
     steps = np.minimum(_STEP_AT_BETA_1 / np.sqrt(1 - 2 * log_weights), 1)
     move = _move(steps, mixture, _JUMP_SHARES[1])
     return EventPlan(
@@ -308,15 +313,15 @@ def after_trial(
     key: Array, plan: EventPlan, num_chains: int, budget: float, backend: str
 ) -> EventPlan:
     """With the weights that a short run points to, and its last positions as the starts."""
-    assert plan.sampler is not None
+    sampler: Any = plan.sampler
     options: dict[str, Any] = {"params": plan.params, "num_draws": _DRAWS, "backend": backend}
     starts, num_steps = plan.starts(num_chains), max(_TRIAL_SHARE * budget // num_chains, 20)
-    trial = jssamc.run_chains(key, plan.sampler, starts, num_steps=num_steps, **options)
+    trial = jssamc.run_chains(key, sampler, starts, num_steps=num_steps, **options)
     guess = np.asarray(pooled_log_masses(trial.state.chains))
     Counter().add(trial.num_evaluations)
     plan = plan.after(trial.num_evaluations)
     if not np.isfinite(guess).all():
         return plan
-    rule = replace(plan.sampler.rule, guess=guess - guess.max())  # type: ignore[type-var]
+    rule = replace(sampler.rule, guess=guess - guess.max())
     points = np.resize(np.asarray(trial.draws.position)[:, -1], plan.points.shape)
-    return replace(plan, log_weights=guess, points=points, sampler=replace(plan.sampler, rule=rule))
+    return replace(plan, log_weights=guess, points=points, sampler=replace(sampler, rule=rule))

@@ -25,7 +25,8 @@ from .plan import EventPlan
 from .sensitivity import estimates
 
 _TOLERANCE, _BUDGET = 0.03, 10**6  # if neither is given; and with a tolerance alone
-_FEWEST = 500  # the least budget
+_FEWEST, _FEWEST_BATCHES = 500, 16  # the least budget
+_FEWEST_FOR_GRADIENT = 125  # batches
 _PLANNED_FOR = 10**5  # with a tolerance, the pilots are those of this budget at most
 _FIRST_STEPS = 1000  # of a chain
 _STEPS_A_TRY = 100  # at an event that is not found: a cautious guess at what is independent
@@ -87,7 +88,8 @@ def probability(
         options["max_evaluations"] = _BUDGET
         tolerance = _TOLERANCE if tolerance is None else tolerance
     solve = Solve(key, whole_number("num_chains", num_chains, 2), None, **options)
-    budget = whole_number("max_evaluations", solve.budget, max(_FEWEST, 16 * solve.num_chains))
+    least = max(_FEWEST, _FEWEST_BATCHES * solve.num_chains)
+    budget = whole_number("max_evaluations", solve.budget, least)
     tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
     if positive_number("widest", widest) < 1:
         raise ValueError(f"widest must be at least 1, but is {widest}.")
@@ -102,7 +104,8 @@ def probability(
             "no callback or while_loop; or compare two calls."
         )
     if gradient:
-        whole_number("with gradient=True, max_evaluations", budget, 64 * max(solve.num_chains, 16))
+        least = _FEWEST_FOR_GRADIENT * max(solve.num_chains, 16)
+        whole_number("with gradient=True, max_evaluations", budget, least)
     calls = [(score, np.zeros(size), exact)]
     is_host = bool(host_functions_of(calls))
     wanted = budget if tolerance is None else min(budget, _PLANNED_FOR)

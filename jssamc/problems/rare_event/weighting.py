@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jssamc import Caution, Unfinished
+from jssamc.planning.climbing import LEAST_TAIL
 from jssamc.planning.smc import resample
 from jssamc.support import float_type, generator
 from jssamc.target import Counter
@@ -157,7 +158,7 @@ def _log_bound(draws: _Draws) -> float:
     for level in levels[np.geomspace(1, len(levels), 40).astype(int) - 1]:
         log_p, error, worth = draws.estimate(level)
         if worth >= _LEAST_WORTH_SHOWN:
-            return min(log_p + 3 * error + math.log(3 / worth), 0.0)
+            return float(np.clip(log_p + 3 * error + math.log(3 / worth), math.log(LEAST_TAIL), 0))
     return 0.0
 
 
@@ -187,8 +188,7 @@ def _failures(
         failures.append(cautions.upper_bound(p))
     elif (worth := 1 / (error**2 + 1 / draws.count)) < _LEAST_WORTH:
         failures.append(cautions.few_draws(worth))
-    never_failed = ~failed.any(0)
-    bounds = [x for own, x in proposal.steered.unreached if never_failed[own].all()]
+    bounds = [x for own, x in proposal.steered.unreached if not failed[:, own].any()]
     if max(bounds, default=0) > _MOST_IN_DOUBT * p and not is_bound:
         failures.append(cautions.unreached_margin(max(bounds)))
     return failures + cautions.of_arithmetic(plan, log_p)
