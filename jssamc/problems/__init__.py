@@ -11,6 +11,7 @@ __all__ = [
     "mixture",
     "permutation",
     "rare_event",
+    "transdimensional",
     "variable_selection",
 ]
 

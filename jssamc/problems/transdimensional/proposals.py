@@ -1,0 +1,98 @@
+"""What the moves learn from a sample of states: mixtures for one component, and for each k."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jssamc.mixtures.density import Mixture
+from jssamc.mixtures.proposal import as_proposal
+from jssamc.mixtures.shapes import Dense
+from jssamc.support import float_type
+
+from . import clusters
+from .model import Shape, State
+
+_BIRTH_NORMALS, _PRIOR_SHARE = 16, 0.25
+_MOST_NORMALS, _MOST_ENTRIES = 8, 4000  # for one k; and in their matrices, which every step reads
+_MOST_POINTS = 3000  # in one fit
+_FINEST = 0.3  # the shortest step of one number, over the narrowest width that it has shown
+_QUARTILES = 0.25, 0.75
+
+
+class Proposals(NamedTuple):
+    births: Mixture
+    states: Mixture  # stacked by k, and padded with zeros
+    shared_means: Any  # by k
+    log_finest: Any  # for each number of a state: the log of its shortest step
+    column: Any  # of a component: the number that they are sorted by
+    lowest: Any  # the first k
+
+
+def fitted(rng: np.random.Generator, shape: Shape, k: np.ndarray, states: State) -> Proposals:
+    """`states` must hold some of each of `k`, which is a range."""
+
+    def some(points: np.ndarray) -> np.ndarray:
+        return points[rng.permutation(len(points))[:_MOST_POINTS]].astype(float)
+
+    column = max(range(shape.numbers), key=lambda j: -_log_spread(shape, k, states, j))
+    states = shape.in_order(states, column)
+    by_k = [some(states.x[states.k == each, : shape.size(each)]) for each in k]
+    normals = int(np.clip(_MOST_ENTRIES // shape.size() ** 2, 1, _MOST_NORMALS))
+    wholes = [clusters.fit(x, normals) if x.size else None for x in by_k]
+
+    # Each k gives as many components, or the spare ones of large k would crowd out the others.
+    pools = [x[:, shape.shared :].reshape(-1, shape.numbers) for x in by_k]
+    pool = np.vstack([some(x)[: 2 * _MOST_POINTS // len(k)] for x in pools])
+    prior = Mixture.dense(
+        np.zeros((1, shape.numbers)), np.eye(shape.numbers)[None], *np.ones((2, 1, 1))
+    )
+    births = clusters.fit(pool, _BIRTH_NORMALS - 1).joined(prior, _PRIOR_SHARE)
+
+    tables = [_padded(x, normals, shape.size()) for x in wholes]
+    return Proposals(
+        as_proposal(births, _BIRTH_NORMALS),
+        jax.tree.map(lambda *rows: np.array(rows, float_type()), *tables),
+        np.array([x[:, : shape.shared].mean(0) for x in by_k], float_type()),
+        np.log(_FINEST * _narrowest(shape, [x for x in wholes if x], births)).astype(float_type()),
+        np.int32(column),
+        np.int32(k[0]),
+    )
+
+
+def log_densities(proposals: Proposals, row: int, points: np.ndarray) -> np.ndarray:
+    """Of the mixture for one k, at the rows of `points`."""
+    return jax.tree.map(lambda x: x[row].astype(float), proposals.states).logpdf(points)
+
+
+def _log_spread(shape: Shape, k: np.ndarray, states: State, column: int) -> float:
+    """Of the states, when sorted by that column. It is least for one that tells them apart."""
+    x, total = shape.in_order(states, column).x, 0.0
+    for each in k[k > 1]:
+        low, high = np.quantile(x[states.k == each, : shape.size(each)], _QUARTILES, axis=0)
+        total += np.log(high - low + np.finfo(float).eps).sum()
+    return total
+
+
+def _padded(mixture: Mixture | None, normals: int, size: int) -> Mixture:
+    """As a proposal for vectors of that `size`. It reads its own numbers, and zeros the rest."""
+    if mixture is None:  # no components and nothing shared: the one state has density 1
+        none, ones = np.zeros((normals, 0, 0)), np.ones((normals, 2))
+        own = Mixture.of(np.zeros((normals, 0)), Dense(none, none), ones, ones)
+    else:
+        own = as_proposal(mixture, normals)
+    more = 0, size - own.means.shape[1]
+    shapes = Dense(*(np.pad(x, ((0, 0), more, more)) for x in own.shapes))
+    return replace(own, means=np.pad(own.means, ((0, 0), more)), shapes=shapes)
+
+
+def _narrowest(shape: Shape, wholes: list[Mixture], births: Mixture) -> np.ndarray:
+    """For each number, its least standard deviation given the others, in any normal."""
+
+    def widths(mixture: Mixture) -> np.ndarray:
+        return np.linalg.norm(mixture.shapes[1], axis=1).max(0) ** -1
+
+    padded = [np.pad(widths(x), (0, shape.size() - x.size), constant_values=1) for x in wholes]
+    shared, rows = shape.split(np.min(padded, 0).clip(max=1))
+    return shape.joined(shared, np.tile(np.minimum(rows.min(0), widths(births)), (shape.slots, 1)))
