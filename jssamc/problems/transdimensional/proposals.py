@@ -1,17 +1,14 @@
 """What the moves learn from a sample of states: mixtures for one component, and for each k."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.proposal import as_proposal
-from jssamc.mixtures.shapes import Dense
 from jssamc.support import float_type
 
-from . import clusters
+from . import clusters, stack
 from .model import Shape, State
 
 _BIRTH_NORMALS, _PRIOR_SHARE = 16, 0.25
@@ -50,20 +47,14 @@ def fitted(rng: np.random.Generator, shape: Shape, k: np.ndarray, states: State)
     )
     births = clusters.fit(pool, _BIRTH_NORMALS - 1).joined(prior, _PRIOR_SHARE)
 
-    tables = [_padded(x, normals, shape.size()) for x in wholes]
     return Proposals(
         as_proposal(births, _BIRTH_NORMALS),
-        jax.tree.map(lambda *rows: np.array(rows, float_type()), *tables),
+        stack.stacked(wholes, normals, shape.size()),
         np.array([x[:, : shape.shared].mean(0) for x in by_k], float_type()),
         np.log(_FINEST * _narrowest(shape, [x for x in wholes if x], births)).astype(float_type()),
         np.int32(column),
         np.int32(k[0]),
     )
-
-
-def log_densities(proposals: Proposals, row: int, points: np.ndarray) -> np.ndarray:
-    """Of the mixture for one k, at the rows of `points`."""
-    return jax.tree.map(lambda x: x[row].astype(float), proposals.states).logpdf(points)
 
 
 def _log_spread(shape: Shape, k: np.ndarray, states: State, column: int) -> float:
@@ -73,18 +64,6 @@ def _log_spread(shape: Shape, k: np.ndarray, states: State, column: int) -> floa
         low, high = np.quantile(x[states.k == each, : shape.size(each)], _QUARTILES, axis=0)
         total += np.log(high - low + np.finfo(float).eps).sum()
     return total
-
-
-def _padded(mixture: Mixture | None, normals: int, size: int) -> Mixture:
-    """As a proposal for vectors of that `size`. It reads its own numbers, and zeros the rest."""
-    if mixture is None:  # no components and nothing shared: the one state has density 1
-        none, ones = np.zeros((normals, 0, 0)), np.ones((normals, 2))
-        own = Mixture.of(np.zeros((normals, 0)), Dense(none, none), ones, ones)
-    else:
-        own = as_proposal(mixture, normals)
-    more = 0, size - own.means.shape[1]
-    shapes = Dense(*(np.pad(x, ((0, 0), more, more)) for x in own.shapes))
-    return replace(own, means=np.pad(own.means, ((0, 0), more)), shapes=shapes)
 
 
 def _narrowest(shape: Shape, wholes: list[Mixture], births: Mixture) -> np.ndarray:

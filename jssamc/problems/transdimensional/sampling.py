@@ -26,7 +26,7 @@ from .plan import JumpPlan
 
 _MOST_EVALUATIONS, _HOST_EVALUATIONS = 1e7, 2e6  # by default: in one run; and in all, for NumPy
 _SEARCH_SHARE = 0.4  # of the budget, at most
-_FIRST_STEPS, _FIRST_STEPS_A_K = 20_000, 5000  # for each chain, before its error is believed
+_FIRST_STEPS, _FIRST_STEPS_A_K = 10_000, 2500  # for each chain, before its error is believed
 _BATCH, _BATCHES_A_CALL = 128, 8
 _PROBES = 8  # draws from the prior for each k, at which the likelihood is checked
 _LEAST_EFFORT = 0.25  # of the usual search; with less, the answer says so

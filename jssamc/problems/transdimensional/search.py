@@ -16,7 +16,7 @@ from jssamc.planning.particles import Intermediate, Particles
 from jssamc.support import float_type, generator
 from jssamc.target.batches import Batches, take
 
-from . import moves, proposals
+from . import moves, proposals, stack
 from .model import LogLikelihood, LogPosterior, Setting, State
 from .moves import ReversibleJump
 
@@ -149,7 +149,7 @@ class Search:
         """For each k: the log posterior of its states, less the log density of its mixture."""
         x, owns = self.shape.in_order(states, self.proposals.column).x, states.k == self.k[:, None]
         return [
-            logs[own] - proposals.log_densities(self.proposals, row, x[own])
+            logs[own] - stack.log_densities(self.proposals.states, row, x[own])
             for row, own in enumerate(owns)
         ]
 
