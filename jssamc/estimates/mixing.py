@@ -14,6 +14,7 @@ _MOST_COORDINATES, _MOST_CHAINS = 128, 32
 _LEAST_DRAWS = 100  # in a region, over all chains, to judge it by
 _TWO_PARTS = 1.6  # kurtosis less squared skewness: 1 for two points, 1.8 if uniform, 3 if normal
 _RENEWALS = 50
+_LEAPING_TRIPS = 20  # any stay is long beside a trip of one leap, so it is set against the run
 _OUTER = 1.2  # standard deviations from a region's mean
 
 
@@ -53,7 +54,9 @@ class _Paths(NamedTuple):
         return jnp.moveaxis(jnp.where(spread > 1e-4 * jnp.abs(centres), centred / spread, 0), -1, 0)
 
 
-def measure(draws: Draws, walkers: int, round_trips: Array) -> dict[str, Array]:
+def measure(
+    draws: Draws, walkers: int, round_trips: Array, leaps: bool = False
+) -> dict[str, Array]:
     """Draws come from the walkers in turn, so a wide chain has no paths to judge."""
     length = draws.region.shape[1] // walkers
     if length < 20:
@@ -69,7 +72,8 @@ def measure(draws: Draws, walkers: int, round_trips: Array) -> dict[str, Array]:
     main = _main_direction(by_walker(coordinates(draws))[..., :-1], paths.stored)
     logdensity = by_walker(draws.logdensity)
     main, height = paths.standardised(main, logdensity - logdensity[0, -1])
-    return {"hidden_barrier": _barrier(paths, main, trips), "neck": _neck(paths, height, trips)}
+    neck = _neck(paths, height, jnp.minimum(trips, _LEAPING_TRIPS) if leaps else trips)
+    return {"hidden_barrier": _barrier(paths, main, trips), "neck": neck}
 
 
 def _main_direction(values: Array, stored: Array) -> Array:

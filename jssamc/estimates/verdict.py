@@ -56,7 +56,7 @@ def measure(
             "uneven_visits": _unevenness(sampler, state, desired, common, log_probs_stderr),
             "drift": _drift(sampler, state, common),
             "missing_trips": jnp.maximum(1 - trips.min(), 3 - trips.mean()),
-            **mixing.measure(draws, len(ledger.last_end), trips),
+            **mixing.measure(draws, len(ledger.last_end), trips, sampler.move.leaps),
         }
     elif count > 1:
         measures["lingering_start"] = _lingering_start(state, probs * log_probs_stderr)

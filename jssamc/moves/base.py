@@ -104,6 +104,7 @@ class Move:
     sees_others = False  # whether `propose` reads `context.others`; walkers then move by halves
     is_local = False  # whether `propose` returns a `Change`
     is_continuous = False  # whether it steps in real numbers, so that a start is read as floats
+    leaps = False  # whether it crosses all regions in a step, so that round trips are plentiful
     most_extra_evaluations = 0  # in one `Proposal`
 
     def needs(self, position: PyTree) -> Needs:

@@ -15,14 +15,15 @@ _RIDGE = 1e-6, 1e-16  # relative and absolute, for numbers whose prior is standa
 _EM_STEPS = 4
 _WORTH = 1e9  # of a point in EM, so that the points which it imagines count for nothing
 _FEWEST_POINTS = 24  # in a cluster, besides two for each dimension
-_COLUMNS_TRIED, _CUTS_TRIED = 3, 32
+_COLUMNS_TRIED, _CUTS_TRIED, _WINDOWS_TRIED = 2, 32, 8
+_SDS_ACROSS = 2.5  # a normal's density at its mean is about 1 over so many SDs
 _PRICE = 0.75  # nats that a cut must gain for each number that it adds; chance gains a half
 
 
 class _Cluster(NamedTuple):
     points: np.ndarray
     gain: float  # in log likelihood, from its best cut
-    is_upper: np.ndarray | None
+    is_inside: np.ndarray | None
 
 
 def fit(points: np.ndarray, most: int) -> Mixture:
@@ -36,8 +37,8 @@ def fit(points: np.ndarray, most: int) -> Mixture:
     clusters = [_with_best_cut(points, least if most > 1 else count)]
     while len(clusters) < most and max(x.gain for x in clusters) > 0:
         cut = clusters.pop(int(np.argmax([x.gain for x in clusters])))
-        assert cut.is_upper is not None
-        clusters += [_with_best_cut(cut.points[x], least) for x in (cut.is_upper, ~cut.is_upper)]
+        assert cut.is_inside is not None
+        clusters += [_with_best_cut(cut.points[x], least) for x in (cut.is_inside, ~cut.is_inside)]
     means = np.array([x.points.mean(0) for x in clusters])
     shapes = np.array([_covariance(x.points) for x in clusters])
     counts = np.array([[len(x.points)] for x in clusters], float)
@@ -64,27 +65,46 @@ def _log_likelihood(points: np.ndarray) -> float:
 
 
 def _with_best_cut(points: np.ndarray, least: int) -> _Cluster:
-    """Cuts across one column are ranked as if the normals were diagonal. The best few are fitted."""
+    """Cuts along each column are ranked roughly, and the best few get their normals fitted."""
     (count, size), best = points.shape, _Cluster(points, 0.0, None)
     if count < 2 * least:
         return best
-    centred, cuts = points - points.mean(0), []
-    moments = np.hstack([centred, centred**2])
-    even = np.linspace(least, count - least, _CUTS_TRIED).astype(int)
-    for column in centred.T:
-        order = np.argsort(column)
-        gaps = np.diff(column[order])[least - 1 : count - least]
-        below = np.union1d(even, least + np.argsort(-gaps)[:_COLUMNS_TRIED])
-        sums = np.add.reduceat(moments[order], np.append(0, below)).cumsum(0)
-        merit = 0
-        for n, part in ((below, sums[:-1]), (count - below, sums[-1] - sums[:-1])):
-            means = part / n[:, None]
-            variances = np.maximum(means[:, size:] - means[:, :size] ** 2, _RIDGE[1])
-            merit += n * (np.log(n) - np.log(variances).sum(1) / 2)
-        cuts.append((np.max(merit), column >= column[order[below[np.argmax(merit)]]]))
+    centred = points - points.mean(0)
+    orders, tried = np.argsort(centred, axis=0).T, []
+    for find in (_halves, _window):
+        found = [find(centred[order], j, least) for j, order in enumerate(orders)]
+        ranked = sorted(range(size), key=lambda j: -found[j][0])[:_COLUMNS_TRIED]
+        tried += [orders[j][found[j][1]] for j in ranked]
     uncut = _log_likelihood(points) + _PRICE * (size + 1) * (size + 2) / 2
-    for _, is_upper in sorted(cuts, key=lambda cut: -cut[0])[:_COLUMNS_TRIED]:
-        if least <= is_upper.sum() <= count - least:
-            gain = _log_likelihood(points[is_upper]) + _log_likelihood(points[~is_upper]) - uncut
-            best = _Cluster(points, gain, is_upper) if gain > best.gain else best
+    for members in tried:
+        is_inside = np.bincount(members, minlength=count) > 0
+        gain = _log_likelihood(points[is_inside]) + _log_likelihood(points[~is_inside]) - uncut
+        best = _Cluster(points, gain, is_inside) if gain > best.gain else best
+    return best
+
+
+def _halves(points: np.ndarray, column: int, least: int) -> tuple[float, slice]:
+    """The best cut in two of points in that column's order, if the normals were diagonal."""
+    count, size = points.shape
+    gaps = np.diff(points[:, column])[least - 1 : count - least]
+    below = np.union1d(
+        np.linspace(least, count - least, _CUTS_TRIED).astype(int), least + gaps.argmax()
+    )
+    sums = np.add.reduceat(np.hstack([points, points**2]), np.append(0, below)).cumsum(0)
+    merits = np.zeros(len(below))
+    for n, part in ((below, sums[:-1]), (count - below, sums[-1] - sums[:-1])):
+        means = part / n[:, None]
+        variances = np.maximum(means[:, size:] - means[:, :size] ** 2, _RIDGE[1])
+        merits += n * (np.log(n) - np.log(variances).sum(1) / 2)
+    return merits.max(), slice(below[merits.argmax()])
+
+
+def _window(points: np.ndarray, column: int, least: int) -> tuple[float, slice]:
+    """The run of points whose density in that column most exceeds the whole's: a narrow peak."""
+    values, count, best = points[:, column], len(points), (-np.inf, slice(least))
+    whole = count / (_SDS_ACROSS * values.std() + _RIDGE[1])
+    for n in np.geomspace(least, count // 2, _WINDOWS_TRIED).astype(int):
+        widths = values[n - 1 :] - values[: count - n + 1] + _RIDGE[1]
+        start, merit = widths.argmin(), n * (np.log(n / widths.min() / whole) - 1)
+        best = (merit, slice(start, start + n)) if merit > best[0] else best
     return best

@@ -55,6 +55,8 @@ class ReversibleJump(Move):
     bounds: Any  # of `Shares`
     shape: Shape = static()
 
+    leaps = True
+
     def needs(self, position: State) -> Needs:
         return Needs(self.shape.size(), jumps.UNIFORMS + _OWN_UNIFORMS)
 

@@ -22,7 +22,7 @@ from .model import LogPosterior, Shape, State, region_of
 from .moves import ReversibleJump
 
 METHODS = "adaptive", "ssamc", "rjmcmc"
-_FEWEST_PILOTS, _MOST_PILOTS = 2, 5
+_FEWEST_PILOTS, _MOST_PILOTS = 2, 4
 _PILOT_STEPS, _PILOT_STEPS_A_K = 4000, 1000  # for each chain
 _PILOT_GROWTH = 1.5
 _PILOT_BUDGET = 0.6  # no pilot begins once this share of the evaluations is spent
@@ -43,11 +43,17 @@ class JumpPlan(Plan):
 
 
 def flat_in_k(
-    posterior: LogPosterior, k: np.ndarray, fitted: proposals.Proposals, log_masses: np.ndarray
+    posterior: LogPosterior,
+    k: np.ndarray,
+    fitted: proposals.Proposals,
+    log_masses: np.ndarray,
+    needs: Any = 1.0,
 ) -> jssamc.Sampler:
+    """Half of the visits are spread evenly over k, and half in proportion to its `needs`."""
+    needs = np.broadcast_to(needs, k.shape)
     move = ReversibleJump(fitted, moves.SAMPLING.bounds(), posterior.likelihood.shape)
     desired, guess = (
-        as_floats(np.full(len(k), 1 / len(k))),
+        as_floats((1 / len(k) + needs / needs.sum()) / 2),
         as_floats(log_masses - log_masses.max()),
     )
     partition, rule = jssamc.by_index(region_of, len(k)), CappedGainRule(desired, None, guess)
@@ -91,23 +97,30 @@ def refitted(rng: np.random.Generator, plan: JumpPlan, result: jssamc.Result) ->
         if len(own.k) < _FEWEST_DRAWS:
             groups[row] = _joined([own, take(plan.points, row)])
     log_probs = np.asarray(result.log_probs, float)
+    pool = proposals.pooled(rng, shape, drawn, plan.details["pool"])
     if not np.isfinite(log_probs).all() or min(len(x.k) for x in groups) < _FEWEST_DRAWS:
         # The weights are what failed. A k that was not reached needs a lower one.
         old = plan.log_weights - np.logaddexp.reduce(plan.log_weights)
         log_probs = np.where(np.isfinite(log_probs), log_probs, old - np.log(result.num_steps))
         fitted = plan.sampler.move.proposals  # type: ignore[attr-defined]
     else:
-        fitted = proposals.fitted(rng, shape, k, _joined(groups))
+        fitted = proposals.fitted(rng, shape, k, _joined(groups), pool)
     starts = _joined([take(x, rng.integers(len(x.k), size=_STARTS)) for x in groups])
     return first_plan(
-        flat_in_k(posterior, k, fitted, log_probs),
+        flat_in_k(posterior, k, fitted, log_probs, _needs(result)),
         k,
         shape.in_order(starts, fitted.column),
         log_weights=log_probs,
         num_evaluations=result.num_evaluations,
         params=plan.params,
-        details=plan.details,
+        details=plan.details | {"pool": pool},
     )
+
+
+def _needs(result: jssamc.Result) -> np.ndarray:
+    """Neyman's allocation: visits in proportion to the error that a visit leaves."""
+    needs = np.asarray(result.log_probs_stderr, float) * np.sqrt(np.mean(result.desired, 0))
+    return needs if np.all(needs > 0) else np.ones(len(needs))
 
 
 def _joined(stacks: list[State]) -> State:

@@ -11,7 +11,8 @@ from jssamc.support import float_type
 from . import clusters, stack
 from .model import Shape, State
 
-_BIRTH_NORMALS, _PRIOR_SHARE = 16, 0.25
+_MOST_BIRTH_NORMALS, _PRIOR_SHARE = 48, 0.2
+_POOL, _POOL_MEMORY = 16_000, 4  # components; and the samples that it takes to fill it
 _MOST_NORMALS, _MOST_ENTRIES = 8, 4000  # for one k; and in their matrices, which every step reads
 _MOST_POINTS = 3000  # in one fit
 _FINEST = 0.3  # the shortest step of one number, over the narrowest width that it has shown
@@ -27,34 +28,55 @@ class Proposals(NamedTuple):
     lowest: Any  # the first k
 
 
-def fitted(rng: np.random.Generator, shape: Shape, k: np.ndarray, states: State) -> Proposals:
-    """`states` must hold some of each of `k`, which is a range."""
+def pooled(
+    rng: np.random.Generator, shape: Shape, states: State, earlier: Any = None
+) -> np.ndarray:
+    """Components for the births to learn from: those of the `states`, and most `earlier` ones.
 
-    def some(points: np.ndarray) -> np.ndarray:
-        return points[rng.permutation(len(points))[:_MOST_POINTS]].astype(float)
+    A minor peak is visited only now and then, and its visits are long until births know of it.
+    """
+    rows = shape.split(states.x)[1][np.arange(shape.slots) < states.k[:, None]]
+    new = _some(rng, np.unique(rows, axis=0), _POOL // _POOL_MEMORY)
+    return new if earlier is None else np.vstack([new, _some(rng, earlier, _POOL - len(new))])
 
-    column = max(range(shape.numbers), key=lambda j: -_log_spread(shape, k, states, j))
+
+def fitted(
+    rng: np.random.Generator,
+    shape: Shape,
+    k: np.ndarray,
+    states: State,
+    pool: np.ndarray,
+    most_births: int = _MOST_BIRTH_NORMALS,
+) -> Proposals:
+    """`states` must hold some of each of `k`, which is a range. Births follow the `pool`."""
+    column = min(range(shape.numbers), key=lambda j: _log_spread(shape, k, states, j))
     states = shape.in_order(states, column)
-    by_k = [some(states.x[states.k == each, : shape.size(each)]) for each in k]
+    by_k = [_some(rng, states.x[states.k == each, : shape.size(each)], _MOST_POINTS) for each in k]
     normals = int(np.clip(_MOST_ENTRIES // shape.size() ** 2, 1, _MOST_NORMALS))
     wholes = [clusters.fit(x, normals) if x.size else None for x in by_k]
-
-    # Each k gives as many components, or the spare ones of large k would crowd out the others.
-    pools = [x[:, shape.shared :].reshape(-1, shape.numbers) for x in by_k]
-    pool = np.vstack([some(x)[: 2 * _MOST_POINTS // len(k)] for x in pools])
-    prior = Mixture.dense(
-        np.zeros((1, shape.numbers)), np.eye(shape.numbers)[None], *np.ones((2, 1, 1))
-    )
-    births = clusters.fit(pool, _BIRTH_NORMALS - 1).joined(prior, _PRIOR_SHARE)
-
+    count = int(np.clip(_MOST_ENTRIES // shape.numbers**2, 2, most_births))
+    births = _births(pool, count)
     return Proposals(
-        as_proposal(births, _BIRTH_NORMALS),
+        as_proposal(births, count),
         stack.stacked(wholes, normals, shape.size()),
         np.array([x[:, : shape.shared].mean(0) for x in by_k], float_type()),
         np.log(_FINEST * _narrowest(shape, [x for x in wholes if x], births)).astype(float_type()),
         np.int32(column),
         np.int32(k[0]),
     )
+
+
+def _some(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
+    return points[rng.permutation(len(points))[:count]].astype(float)
+
+
+def _births(pool: np.ndarray, count: int) -> Mixture:
+    """With the roots of the fitted weights: a major component is seldom the one that is missing."""
+    numbers, one = pool.shape[1], np.ones((1, 1))
+    found = clusters.fit(pool, count - 1)
+    evened = Mixture.of(found.means, found.shapes, found.variances, np.sqrt(found.weights))
+    prior = Mixture.dense(np.zeros((1, numbers)), np.eye(numbers)[None], one, one)
+    return evened.joined(prior, _PRIOR_SHARE)
 
 
 def _log_spread(shape: Shape, k: np.ndarray, states: State, column: int) -> float:

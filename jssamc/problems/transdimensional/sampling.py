@@ -24,7 +24,7 @@ from .answer import Components
 from .model import LogLikelihood, LogPosterior, Setting, Shape, State
 from .plan import JumpPlan
 
-_MOST_EVALUATIONS, _HOST_EVALUATIONS = 1e7, 2e6  # by default: in one run; and in all, for NumPy
+_MOST_EVALUATIONS, _HOST_EVALUATIONS = 4e6, 2e6  # by default: in one run; and in all, for NumPy
 _SEARCH_SHARE = 0.4  # of the budget, at most
 _FIRST_STEPS, _FIRST_STEPS_A_K = 10_000, 2500  # for each chain, before its error is believed
 _BATCH, _BATCHES_A_CALL = 128, 8
@@ -45,7 +45,7 @@ def fit(
     k_prior: Any = None,
     params: Any = None,
     method: str = "adaptive",
-    tolerance: float = 0.015,
+    tolerance: float = 0.02,
     num_chains: int = 16,
     num_steps: int | float | None = None,
     **options: Unpack[Options],
@@ -148,6 +148,7 @@ class _Job:
             "excluded": (self.k[self.k < k[0]], self.k[self.k > k[-1]]),
             "levels": np.array([np.median(found.logs[found.recent.k == each]) for each in k]),
             "search": (found.is_finished, found.screened, found.effort),
+            "pool": found.pool,
             "is_revised": False,
         }
         rough = plan.first_plan(
@@ -175,7 +176,7 @@ class _Job:
         if result.converged or not is_open:
             return None
         again = plan.refitted(generator(self.solve.key(1)), planned, result)
-        return replace(again, details=planned.details | {"is_revised": True})
+        return replace(again, details=again.details | {"is_revised": True})
 
     def answer(self, result: jssamc.Result) -> Components:
         planned, shape, drawn = result.plan, self.likelihood.shape, jax.device_get(result.draws)

@@ -7,6 +7,7 @@ far below the best give way to copies of others. Rounds go on until several in a
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +26,7 @@ _NEWCOMERS = 8  # of those, in a round: from births and exchanges; and a quarter
 _SCREENED = 100_000  # new components in a round
 _STEPS, _STEPS_A_NUMBER, _FEWEST_STEPS = 160, 12, 32  # of each state in a round
 _SNAPSHOTS = 16  # of the population in each half of a round
+_BIRTH_NORMALS = 16  # fewer than the chains get, as minor peaks matter only to them
 _PRIOR_DRAWS = 1024  # for each k, of which the best are the first population
 _QUIET_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 4, 12, 30  # the last two: besides one for each k
 _RISE = 2.0  # in a k's level, that counts as news; a quarter of sqrt(size) is added for noise
@@ -40,6 +42,7 @@ class Search:
         k: the range that is searched. It leaves out those at its ends where the likelihood is 0.
         recent, logs: the states of the last half round, and their log posteriors.
         is_finished: whether the last rounds found nothing new.
+        pool: components of the last few rounds.
         screened: how many new components were tried.
         effort: the share of the usual work in a round that the budget allows.
     """
@@ -56,6 +59,7 @@ class Search:
         self.effort = min(budget / usual / 2, 1.0)
         self._steps = math.ceil(max(self.effort * steps, _FEWEST_STEPS) / (2 * _SNAPSHOTS))
         self.is_finished, self.screened = False, 0
+        self.pool: Any = None
 
     def prior_draws(self, k: np.ndarray) -> State:
         """One for each entry, in no order."""
@@ -78,6 +82,7 @@ class Search:
             records, self.is_finished = np.maximum(records, levels), quiet >= _QUIET_ROUNDS
             if self.is_finished or 2 * counter.total - before > self._budget:
                 break
+        self.proposals = proposals.fitted(self.rng, self.shape, self.k, self.recent, self.pool)
         self.states = self.shape.in_order(states, self.proposals.column)
 
     def log_masses(self) -> np.ndarray:
@@ -107,7 +112,10 @@ class Search:
         return take(drawn, np.concatenate(best))
 
     def _fit(self, states: State) -> None:
-        self.proposals = proposals.fitted(self.rng, self.shape, self.k, states)
+        pool = proposals.pooled(self.rng, self.shape, states)
+        self.proposals = proposals.fitted(
+            self.rng, self.shape, self.k, states, pool, _BIRTH_NORMALS
+        )
 
     def _move(self, shares: moves.Shares) -> ReversibleJump:
         log_finest = self.proposals.log_finest - _FINER * (shares is moves.CLIMBING)
@@ -116,7 +124,7 @@ class Search:
 
     def _round(self, particles: Particles, states: State) -> State:
         for shares in (moves.CLIMBING, moves.MIXING):
-            particles.sampler = replace(particles.sampler, move=self._move(shares))
+            particles.sampler = jax.device_put(replace(particles.sampler, move=self._move(shares)))
             particles.place(self.shape.in_order(states, self.proposals.column))
             path = []
             for _ in range(_SNAPSHOTS):
@@ -130,6 +138,7 @@ class Search:
             lambda x: np.concatenate(x[:, kept]), (snapshots, logs.astype(float))
         )
         self._fit(self.recent)
+        self.pool = proposals.pooled(self.rng, self.shape, self.recent, self.pool)
         return states
 
     def _survivors(self, states: State, logs: np.ndarray) -> np.ndarray:
