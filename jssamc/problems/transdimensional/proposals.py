@@ -16,7 +16,7 @@ _POOL, _POOL_MEMORY = 16_000, 4  # components; and the samples that it takes to 
 _MOST_NORMALS, _MOST_ENTRIES = 8, 4000  # for one k; and in their matrices, which every step reads
 _MOST_POINTS = 3000  # in one fit
 _FINEST = 0.3  # the shortest step of one number, over the narrowest width that it has shown
-_QUARTILES = 0.25, 0.75
+_QUANTILES = np.linspace(0.02, 0.98, 25)
 
 
 class Proposals(NamedTuple):
@@ -49,7 +49,7 @@ def fitted(
     most_births: int = _MOST_BIRTH_NORMALS,
 ) -> Proposals:
     """`states` must hold some of each of `k`, which is a range. Births follow the `pool`."""
-    column = min(range(shape.numbers), key=lambda j: _log_spread(shape, k, states, j))
+    column = min(range(shape.numbers), key=lambda j: _entropy(shape, k, states, j))
     states = shape.in_order(states, column)
     by_k = [_some(rng, states.x[states.k == each, : shape.size(each)], _MOST_POINTS) for each in k]
     normals = int(np.clip(_MOST_ENTRIES // shape.size() ** 2, 1, _MOST_NORMALS))
@@ -79,12 +79,15 @@ def _births(pool: np.ndarray, count: int) -> Mixture:
     return evened.joined(prior, _PRIOR_SHARE)
 
 
-def _log_spread(shape: Shape, k: np.ndarray, states: State, column: int) -> float:
-    """Of the states, when sorted by that column. It is least for one that tells them apart."""
+def _entropy(shape: Shape, k: np.ndarray, states: State, column: int) -> float:
+    """Of each number of the states, once sorted by that column, from spacings (Vasicek 1976).
+
+    The sum is least for a column that tells the components apart.
+    """
     x, total = shape.in_order(states, column).x, 0.0
     for each in k[k > 1]:
-        low, high = np.quantile(x[states.k == each, : shape.size(each)], _QUARTILES, axis=0)
-        total += np.log(high - low + np.finfo(float).eps).sum()
+        marks = np.quantile(x[states.k == each, : shape.size(each)], _QUANTILES, axis=0)
+        total += np.log(np.diff(marks, axis=0) + np.finfo(np.float32).eps).sum()
     return total
 
 

@@ -31,7 +31,6 @@ _BATCH, _BATCHES_A_CALL = 128, 8
 _PROBES = 8  # draws from the prior for each k, at which the likelihood is checked
 _LEAST_EFFORT = 0.25  # of the usual search; with less, the answer says so
 _UNREACHED = 5.0  # nats by which the search's median state beats the chains' best
-_EDGE_MASS = 0.05  # at max_components, above which the answer depends on that limit
 
 
 def fit(
@@ -165,7 +164,7 @@ class _Job:
     def length_of(self, planned: JumpPlan) -> Length:
         solve = self.solve
         most = _MOST_EVALUATIONS if self.budget == math.inf else self.budget - solve.spent
-        most /= solve.num_chains
+        most = max(most / solve.num_chains, 1)
         first = min(_FIRST_STEPS + _FIRST_STEPS_A_K * len(planned.levels), most)
         return Length(lambda result: np.max(result.log_probs_stderr), self.tolerance, first, most)
 
@@ -209,6 +208,13 @@ class _Job:
             remedy = "Raise num_steps" if self.method == "adaptive" else "Use method='adaptive'"
             text = f"No chain reached k = {_listed(missed)}, so there is no estimate. {remedy}."
             yield jssamc.Caution(text, "k_not_reached", len(missed))
+        if (excluded := np.concatenate(planned.details["excluded"])).any():
+            text = (
+                f"With k = {_listed(excluded)}, log_likelihood was not finite at any draw from the "
+                "prior, so P(k) shows 0. If that is right, change min_components or "
+                "max_components to agree. If not, narrow the prior."
+            )
+            yield jssamc.Caution(text, "k_not_found", len(excluded))
         if not planned.details["search"][0]:
             text = (
                 "The search for modes ended before it had stopped finding better ones. Raise "
@@ -225,25 +231,22 @@ class _Job:
             yield jssamc.Caution(text, "mode_not_reached", gaps.max())
 
     def _doubts(self, planned: JumpPlan, log_probs: np.ndarray) -> Iterator[jssamc.Caution]:
-        if len(excluded := np.concatenate(planned.details["excluded"])):
-            text = (
-                f"With k = {_listed(excluded)}, log_likelihood was not finite at any draw from the "
-                "prior, so P(k) is taken as 0. Change min_components or max_components to agree."
-            )
-            yield jssamc.Caution(text, "impossible_k", len(excluded))
+        if 0 in planned.details["excluded"][0]:
+            text = "log_likelihood is not finite with k = 0, so P(0) = 0. Set min_components=1."
+            yield jssamc.Caution(text, "impossible_k", 0)
         if (effort := planned.details["search"][2]) < _LEAST_EFFORT:
             text = (
                 f"The budget left the search for modes {effort:.0%} of its usual effort, so it may "
                 "have missed a narrow one. Raise max_evaluations."
             )
             yield jssamc.Caution(text, "short_search", effort)
-        if len(self.k) > 1 and (mass := math.exp(log_probs[-1])) > _EDGE_MASS:
-            if log_probs.argmax() == len(self.k) - 1:
-                text = (
-                    f"The largest k allowed is the likeliest, with {mass:.0%} of the mass, so the "
-                    "answer depends on that limit. Raise max_components."
-                )
-                yield jssamc.Caution(text, "size_limit", mass)
+        if len(self.k) > 1 and log_probs.argmax() == len(self.k) - 1:
+            mass = math.exp(log_probs[-1])
+            text = (
+                f"The largest k allowed is the likeliest, with {mass:.0%} of the mass, so the "
+                "answer depends on that limit. Raise max_components."
+            )
+            yield jssamc.Caution(text, "size_limit", mass)
 
 
 def _listed(k: np.ndarray) -> str:

@@ -25,6 +25,7 @@ _POPULATION = 32  # states for each k
 _NEWCOMERS = 8  # of those, in a round: from births and exchanges; and a quarter as many from deaths
 _SCREENED = 100_000  # new components in a round
 _STEPS, _STEPS_A_NUMBER, _FEWEST_STEPS = 160, 12, 32  # of each state in a round
+_MOST_STEPS = 300_000  # of all states in a round
 _SNAPSHOTS = 16  # of the population in each half of a round
 _BIRTH_NORMALS = 16  # fewer than the chains get, as minor peaks matter only to them
 _PRIOR_DRAWS = 1024  # for each k, of which the best are the first population
@@ -54,9 +55,11 @@ class Search:
         self._likelihoods, self._budget, self._backend = likelihoods, budget, backend
         self._key, self._posterior = key, LogPosterior(likelihoods.fn)
         self.rng, self.shape, self.k = generator(key), likelihoods.fn.shape, k
-        steps = _STEPS + _STEPS_A_NUMBER * self.shape.size()
-        usual = (_SCREENED + len(k) * _POPULATION * steps) * (_USUAL_ROUNDS + len(k)) / 2
-        self.effort = min(budget / usual / 2, 1.0)
+        steps = min(
+            _STEPS + _STEPS_A_NUMBER * self.shape.size(), _MOST_STEPS / len(k) / _POPULATION
+        )
+        usual = (_SCREENED + len(k) * _POPULATION * steps) * (_USUAL_ROUNDS + len(k))
+        self.effort = min(budget / usual, 1.0)
         self._steps = math.ceil(max(self.effort * steps, _FEWEST_STEPS) / (2 * _SNAPSHOTS))
         self.is_finished, self.screened = False, 0
         self.pool: Any = None
@@ -102,7 +105,7 @@ class Search:
         drawn = self.prior_draws(np.repeat(self.k, count))
         logs = self._scores(drawn).reshape(len(self.k), count)
         found = np.isfinite(logs).sum(1)
-        if not found.any() or np.any(np.diff(possible := np.flatnonzero(found)) > 1):
+        if not found[self.k > 0].any() or np.any(np.diff(possible := np.flatnonzero(found)) > 1):
             raise ValueError(
                 f"log_likelihood is not finite at any of {count} draws from the prior for k = "
                 f"{', '.join(map(str, self.k[found == 0]))}. Narrow the prior to where it is."
@@ -142,15 +145,16 @@ class Search:
         return states
 
     def _survivors(self, states: State, logs: np.ndarray) -> np.ndarray:
-        """For each state its own number; or if it lies too low, that of one to copy.
+        """The numbers of the next population: those that are high enough, and then copies.
 
-        Those are copied first that the mixtures explain least, so that a new mode gets its normal.
+        Those that the mixtures explain least come first and are copied, as they may be in new modes.
         """
         heirs, means = [], logs.mean(0).reshape(len(self.k), -1)
         for row, surprise in enumerate(self._surprises(states, logs[-1])):
             margin = _MARGIN + _MARGIN_SDS * math.sqrt(self.shape.size(self.k[row]) / 2)
             kept = np.flatnonzero(means[row] >= means[row].max() - margin)
-            leaders = kept[np.argsort(-surprise[kept])[:_NEWCOMERS]]
+            kept = kept[np.argsort(-surprise[kept])]
+            leaders = kept[:_NEWCOMERS]
             heirs.append(row * _POPULATION + np.append(kept, np.resize(leaders, _POPULATION)))
         return np.concatenate([x[:_POPULATION] for x in heirs])
 
@@ -163,7 +167,7 @@ class Search:
         ]
 
     def _with_newcomers(self, states: State) -> State:
-        """In place of random members. Half of the screening is beside the likeliest k."""
+        """In place of any members but the first few. Half of the screening is beside the likeliest k."""
         x, count = states.x.reshape(len(self.k), _POPULATION, -1).copy(), len(self.k)
         likeliest, shares = int(self.log_masses().argmax()), np.ones(count)
         shares[min(likeliest + 1, count - 1)] += count
@@ -179,7 +183,8 @@ class Search:
             if row < count - 1:
                 fewer = np.array([self._reduced(states, k + 1, k) for _ in range(_POPULATION)])
                 new += list(self._best(fewer.reshape(_NEWCOMERS // 4, -1, x.shape[-1]), k))
-            x[row, self.rng.permutation(_POPULATION)[: len(new)]] = new
+            places = _NEWCOMERS + self.rng.permutation(_POPULATION - _NEWCOMERS)[: len(new)]
+            x[row, places] = np.reshape(new, (-1, x.shape[-1]))
         return State(states.k, x.reshape(states.x.shape))
 
     def _reduced(self, states: State, k: int, wanted: int) -> np.ndarray:

@@ -38,7 +38,7 @@ class Padded(NamedTuple):
 
 
 def stacked(mixtures: Sequence[Mixture | None], components: int, size: int) -> Mixture:
-    """As proposals for vectors of that `size`. None is for no dimensions, where one point is all."""
+    """As proposals for vectors of that `size`. None stands for a space of one point."""
     rows = [_padded(x, components, size) for x in mixtures]
     return jax.tree.map(lambda *tables: np.array(tables, float_type()), *rows)
 
