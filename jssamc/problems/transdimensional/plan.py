@@ -135,7 +135,10 @@ def with_method(plan: JumpPlan, method: str) -> JumpPlan:
         # A weight falls by about t0 / m for each e-fold of the run, and must cross the whole span.
         t0 = len(plan.levels) * max(2.0, np.ptp(plan.log_weights) / 2)
         return replace(plan, sampler=jssamc.ssamc(*parts, t0=t0))
-    return replace(plan, sampler=jssamc.mcmc(*parts)) if method == "rjmcmc" else plan
+    if method == "rjmcmc":  # a start at an unlikely k would count as a visit
+        likeliest = take(plan.points, plan.log_weights.argmax(keepdims=True))
+        return replace(plan, sampler=jssamc.mcmc(*parts), points=likeliest)
+    return plan
 
 
 def estimates(plan: Plan, result: jssamc.Result) -> Estimates:
