@@ -1,7 +1,7 @@
 """The number of components: accuracy, error bars, and the paper's comparison of methods.
 
 python -m experiments.transdimensional {ten,galaxies,sinusoids} [--seeds 1] [--steps N]
-python -m experiments.transdimensional {galaxies,sinusoids} --compare --seeds 8 --steps 20000
+python -m experiments.transdimensional {galaxies,sinusoids} --compare --seeds 20 --steps 8000
 python -m experiments.transdimensional planets --data rvs_5.txt
 The file is a data set of the EPRV3 evidence challenge: times, velocities and their errors.
 """
@@ -83,6 +83,8 @@ def compare(model: dict[str, Any], seeds: range, steps: int) -> None:
             f"{sum(bool(x.converged) for x in runs)} of {len(runs)}",
             flush=True,
         )
+        if method == "adaptive":
+            report_error_bars(runs)
 
 
 def main() -> None:

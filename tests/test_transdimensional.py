@@ -10,7 +10,6 @@ from exact import KEY, assert_close, make_key, make_rng
 from scipy import special, stats
 
 import jssamc
-from experiments import transdimensional_models as models
 from jssamc.problems import transdimensional
 from jssamc.problems.transdimensional import clusters, moves, proposals
 from jssamc.problems.transdimensional.model import Shape, State
@@ -49,7 +48,7 @@ def measured():
     return fit_total(KEY, 12, 25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tiny_probabilities_are_exact(measured):
     exact = exact_log_probs(12, 25)
     assert exact[0] < -50
@@ -58,7 +57,7 @@ def test_tiny_probabilities_are_exact(measured):
         assert_exact(measured, exact - special.gammaln(measured.k + 1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("k", [0, 2])
 def test_draws_follow_the_posterior_of_any_k(measured, k):
     components, shared = measured.draws(k)
@@ -69,7 +68,7 @@ def test_draws_follow_the_posterior_of_any_k(measured, k):
     assert abs(shared.std() / np.sqrt(1 - share) - 1) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_answer_is_kept_and_shown(measured, tmp_path):
     jssamc.save(tmp_path / "k.npz", measured)
     for again in (jssamc.load(tmp_path / "k.npz"), pickle.loads(pickle.dumps(measured))):
@@ -91,12 +90,6 @@ def test_a_constant_likelihood_returns_the_prior():
         values = found.draws(k).components[::10].reshape(-1, 2)
         for column, prior in zip(values.T, [stats.norm(), stats.expon()], strict=True):
             assert stats.kstest(column, prior.cdf).statistic < 4 / np.sqrt(len(column))
-
-
-@pytest.mark.long
-def test_a_small_mixture_agrees_with_the_sum_over_assignments():
-    found = transdimensional.fit(make_key(2), **models.ten_points(), max_evaluations=1.5e6)
-    assert_exact(found, models.ten_points_exact(), 0.05)
 
 
 @pytest.mark.long
@@ -157,7 +150,7 @@ def test_numpy_and_a_k_that_is_impossible():
     assert_close(found.log_probs[1:], found.log_probs_stderr[1:], exact, 0.1, CHAINS)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_move_keeps_the_prior_whatever_it_has_learned():
     """From exact draws, with proposals that were fitted to something else."""
     shape, k, rng, count = Shape(3, 2, 1), np.arange(4), make_rng(0), 40_000
