@@ -18,6 +18,7 @@ from jssamc.backends.rewriting import fusion
 from jssamc.chains import begin, engine_for
 from jssamc.problems import changepoint, evidence, ising, mixture, permutation, variable_selection
 from jssamc.runtime import devices
+from jssamc.runtime.solve import Solve
 
 
 def assert_lowers(fn, *args):
@@ -81,10 +82,10 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.long
 def test_the_samplers_that_the_other_problems_build(name, monkeypatch):
-    def capture(key, sampler, start, params=None, **options):
-        raise Captured(sampler, start, params)
+    def capture(solve, plan):
+        raise Captured(plan.sampler, plan.starts(16), plan.params)
 
-    monkeypatch.setattr(jssamc, "run", capture)
+    monkeypatch.setattr(Solve, "_job", capture)
     with pytest.raises(Captured) as caught:
         FITS[name]()
     assert_sampler_lowers(*caught.value.args, fuses=name != "variable selection")  # it factorises
