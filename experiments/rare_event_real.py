@@ -29,7 +29,7 @@ def _redundant(unit: float, u: jax.Array) -> jax.Array:
     return jnp.stack([unit * (u[0] - 5.2), u[1:7].min() - 1.2])
 
 
-MARGINS = {
+MARGINS: dict[str, Callable[..., Any]] = {
     "redundant": partial(_redundant, 1.0),
     "redundant, 0.2": partial(_redundant, 0.2),
     "redundant, 0.05": partial(_redundant, 0.05),

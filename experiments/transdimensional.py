@@ -2,8 +2,7 @@
 
 python -m experiments.transdimensional {ten,galaxies,sinusoids} [--seeds 1] [--steps N]
 python -m experiments.transdimensional {galaxies,sinusoids} --compare --seeds 20 --steps 8000
-python -m experiments.transdimensional planets --data rvs_5.txt
-The file is a data set of the EPRV3 evidence challenge: times, velocities and their errors.
+python -m experiments.transdimensional planets --data DATA  # the suite's folder
 """
 
 import argparse
@@ -16,7 +15,8 @@ import numpy as np
 
 import jssamc
 from experiments import transdimensional_models as models
-from jssamc.problems import transdimensional
+from experiments.real_targets.posteriors import eprv
+from jssamc.problems import evidence, transdimensional
 from jssamc.problems.transdimensional.plan import METHODS, with_method
 
 FOUND = 0.5  # a line is found if most draws have a component within so many cycles of it
@@ -71,6 +71,19 @@ def sinusoids(seeds: range, steps: int | None) -> None:
         print(f"  likeliest k {found.best_k}; share of its draws at {frequencies}: {shares}")
 
 
+def planets(data: Path, seeds: range, steps: int | None) -> None:
+    """Data set 5 of the EPRV3 challenge, beside the evidence of each k by itself."""
+    key = jax.random.key(len(seeds))
+    alone = [evidence.from_transform(key, *eprv(data, 5, k)) for k in range(3)]
+    log_z, errors = np.array([(x.log_z, x.stderr) for x in alone], float).T
+    print(f"evidence: log Z {log_z} +- {errors}, converged {[bool(x.converged) for x in alone]}")
+    for seed in seeds:
+        found = timed_fit(seed, models.planets(data / "data" / "planets" / "rvs_5.txt"), steps)
+        gaps, variances = found.log_probs - log_z, found.log_probs_stderr**2 + errors**2
+        gaps, spreads = (gaps - gaps[1])[::2], np.sqrt(variances + variances[1])[::2]
+        print(f"  log ratios of k = 0 and 2 to 1, less those of evidence: {gaps} +- {spreads}")
+
+
 def compare(model: dict[str, Any], seeds: range, steps: int) -> None:
     """One plan's moves under each method, against the default run that made the plan."""
     reference = timed_fit(len(seeds), model, None)
@@ -101,8 +114,7 @@ def main() -> None:
     if args.job == "planets":
         if args.data is None:
             parser.error("planets needs --data")
-        for seed in seeds:
-            print(timed_fit(seed, models.planets(args.data), args.steps).summary())
+        planets(args.data, seeds, args.steps)
     elif args.compare:
         made = {"ten": models.ten_points, "galaxies": models.galaxies}
         model = made[args.job]() if args.job in made else models.sinusoids(args.first_seed)[0]

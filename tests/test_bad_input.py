@@ -45,7 +45,7 @@ GAMMA = jssamc.msamc(gamma, PARTITION, WALK, t0=30)
         (lambda: jssamc.by_energy([1, 1]), r"edges\[1\] = 1 follows 1"),
         (lambda: jssamc.by_energy([1, np.nan]), r"edges\[1\] = nan"),
         (lambda: jssamc.by_energy([]), "edges must be a row"),
-        (lambda: jssamc.by_energy([1e9, 1e9 + 1.5]), "equal in float32"),
+        (lambda: jssamc.by_energy([2**60, 2**60 + 1]), "equal in float64"),
         (lambda: jssamc.by_index(jnp.sum, 0), "num_regions .* is 0"),
         (lambda: jssamc.by_index(jnp.sum, 10**7), "at most 1,000,000"),
         (lambda: jssamc.random_walk(0.0), "scale .* is 0.0"),
@@ -193,3 +193,9 @@ def test_a_complex_start_is_refused_and_not_made_real():
 def test_bad_options_of_adaptive(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(jssamc.adaptive(normal, **options), 0.0, 100)
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_edges_that_float32_would_move_keep_their_digits(kind):
+    edges = (1_700_000_000 + 100 * np.arange(4)).astype(kind)
+    np.testing.assert_array_equal(jssamc.by_energy(edges).edges, edges)

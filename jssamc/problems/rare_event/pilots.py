@@ -32,9 +32,7 @@ _HIDDEN_SHARE, _HIDDEN_OF_LIMIT = 0.03, 0.01  # for draws that look for hidden w
 _MOST_HIDDEN_DRAWS, _WIDER = 30_000, 1.5  # they are up to so much wider than the event needs
 _POOR_JUMPS = 0.01  # effective draws from the event for each jump, below which steering is tried
 _ENOUGH, _ENOUGH_IF_HIDDEN = 150, 25  # effective draws in prospect, for it to replace the chains
-_LARGEST_TERM = (
-    0.3  # of p: a point of the event that would add more to the estimate is out of reach
-)
+_LARGEST_TERM = 0.3  # of p: a point that would add more to the estimate is out of reach
 _PROBES, _REGION_WIDTH = 8, 0.25  # for rounding, which is set beside this share of the score's SD
 
 

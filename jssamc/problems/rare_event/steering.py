@@ -45,14 +45,12 @@ _WHOLE_SPACE = 6  # in so few dimensions, every direction is fitted
 _POINTS_A_COMPONENT, _MOST_COMPONENTS = 4, 12  # the first for each direction, and two more
 _MOST_FITTED = 2000  # points
 _SEED_WORTH, _LEAST_SEEDED = 0.25, 0.1  # of a chain's end, in draws; and all ends' share of a fit
-_MOST_ALONE, _CURVED = (
-    6,
-    0.05,
-)  # margins with their own fits; and the misfit of a curved one
+_MOST_ALONE = 6  # margins with their own fits
+_CURVED = 0.05  # a margin is curved if its plane leaves this share of its variance
 _SIGNIFICANT = 3.0  # standard errors, for an input's mean in a hidden way to be more than noise
 _NEW_DIRECTION = 0.5  # of a unit vector must lie outside a basis, to extend it
-# A failure is beyond a centre if it goes this share of the way there. A centre whose square is under
-# the second share of the largest lies between several ways, and does not count.
+# A failure is beyond a centre if it goes this share of the way there. A centre whose square is
+# under the second share of the largest lies between several ways, and does not count.
 _BEYOND, _CLEAR = 0.75, 0.25
 _FORESEEN = 0.3  # the relative error of a surrogate that knows a way
 _FEWEST_STRAYS = 2  # one may be chance
@@ -63,7 +61,7 @@ _LEAST_LOG_WEIGHT = -30.0  # of a design point, relative to the likeliest
 
 class Steered(NamedTuple):
     proposal: Blend
-    sample: Sample  # of all rounds, with the largest margin as the score; its weights are not normalised
+    sample: Sample  # of all rounds, scored by the largest margin; its weights are not normalised
     table: np.ndarray  # the margins of its draws from the event
     basis: np.ndarray  # the directions that matter
     efficiency: float  # of the last round: effective draws from the event, for each draw

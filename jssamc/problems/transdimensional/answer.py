@@ -108,10 +108,12 @@ class Components(Answer):
         is_shown = ~np.isnan(components[..., 0]) & (weights > 0)
         for axes, column in zip(panels, columns if is_shown.any() else (), strict=False):
             values, own = components[is_shown, column].astype(float), weights[is_shown]
-            ends = np.quantile(values, [_TAIL, 1 - _TAIL], weights=own, method="inverted_cdf")
-            is_wide = 0 < _WIDE_RANGE * ends[0] < ends[1]
-            bins = np.geomspace(ends[0], ends[1], _BINS + 1) if is_wide else _BINS
-            axes.stairs(*np.histogram(values, bins, ends, weights=own), fill=True, color=BLUE)
+            low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=own, method="inverted_cdf")
+            is_wide = 0 < _WIDE_RANGE * low < high
+            bins = np.geomspace(low, high, _BINS + 1) if is_wide else _BINS
+            axes.stairs(
+                *np.histogram(values, bins, (low, high), weights=own), fill=True, color=BLUE
+            )
             axes.set(xscale="log" if is_wide else "linear", ylabel="expected components in a bin")
         return figure
 

@@ -63,7 +63,8 @@ class ReversibleJump(Move):
     def propose(self, noise: Noise, position: State, context: Context) -> Proposal:
         fitted, k = self.proposals, position.k
         kind, where, way, variant = noise.uniform[jumps.UNIFORMS :]
-        upto = Shares(*(kind < self.bounds), True)  # whether it is that kind, or an earlier one
+        # Whether it is that kind, or an earlier one.
+        upto: Any = Shares._make([*(kind < self.bounds), True])
         count, walks = len(fitted.shared_means), variant < _WALK_SHARE
 
         is_next = upto.birth_or_death | (~upto.jump_within & upto.jump_next)

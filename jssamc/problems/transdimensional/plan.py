@@ -136,7 +136,7 @@ def with_method(plan: JumpPlan, method: str) -> JumpPlan:
         t0 = len(plan.levels) * max(2.0, np.ptp(plan.log_weights) / 2)
         return replace(plan, sampler=jssamc.ssamc(*parts, t0=t0))
     if method == "rjmcmc":  # a start at an unlikely k would count as a visit
-        likeliest = take(plan.points, plan.log_weights.argmax(keepdims=True))
+        likeliest = take(plan.points, np.argmax(plan.log_weights, keepdims=True))
         return replace(plan, sampler=jssamc.mcmc(*parts), points=likeliest)
     return plan
 

@@ -63,6 +63,9 @@ class Search:
         self._steps = math.ceil(max(self.effort * steps, _FEWEST_STEPS) / (2 * _SNAPSHOTS))
         self.is_finished, self.screened = False, 0
         self.pool: Any = None
+        self.proposals: proposals.Proposals
+        self.recent: State
+        self.logs: np.ndarray
 
     def prior_draws(self, k: np.ndarray) -> State:
         """One for each entry, in no order."""
@@ -147,7 +150,7 @@ class Search:
     def _survivors(self, states: State, logs: np.ndarray) -> np.ndarray:
         """The numbers of the next population: those that are high enough, and then copies.
 
-        Those that the mixtures explain least come first and are copied, as they may be in new modes.
+        Those that the mixtures explain least come first and are copied: they may be in new modes.
         """
         heirs, means = [], logs.mean(0).reshape(len(self.k), -1)
         for row, surprise in enumerate(self._surprises(states, logs[-1])):
@@ -167,7 +170,7 @@ class Search:
         ]
 
     def _with_newcomers(self, states: State) -> State:
-        """In place of any members but the first few. Half of the screening is beside the likeliest k."""
+        """In place of all members but the first few. Half the screening is by the likeliest k."""
         x, count = states.x.reshape(len(self.k), _POPULATION, -1).copy(), len(self.k)
         likeliest, shares = int(self.log_masses().argmax()), np.ones(count)
         shares[min(likeliest + 1, count - 1)] += count
@@ -175,8 +178,10 @@ class Search:
         _, rows = self.shape.split(self.recent.x)
         pool = rows[np.arange(self.shape.slots) < self.recent.k[:, None]]
         for row in np.flatnonzero(self.k > 0):
-            k, below = int(self.k[row]), max(row - 1, 0)
-            bases = [self._reduced(states, self.k[i], k - 1) for i in (below, row) * _NEWCOMERS]
+            k, below = int(self.k[row]), max(int(row) - 1, 0)
+            bases = [
+                self._reduced(states, self.k[i], k - 1) for i in (below, int(row)) * _NEWCOMERS
+            ]
             new = list(
                 self._best_births(np.array(bases[:_NEWCOMERS]), k, pool, int(tries[row]) + 1)
             )
