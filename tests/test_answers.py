@@ -135,6 +135,7 @@ def test_arviz_gets_the_posterior_under_the_users_names(name):
 
 
 @each_problem
+@pytest.mark.long
 def test_a_plan_gives_the_answer_again_under_jit(name):
     answer, field = answer_of(name), CALLS[name][1]
     rerun = jax.jit(lambda key, plan: jssamc.run_plan(key, plan, num_steps=40_000))
@@ -151,6 +152,7 @@ def test_a_plan_gives_the_answer_again_under_jit(name):
     ("name", "field", "planned", "exact"),
     [("evidence", "log_z", MODEL, exact_log_z), ("rare_event", "log_p", DESIGN, exact_log_p)],
 )
+@pytest.mark.long
 def test_slopes_under_jit_vmap_and_grad_away_from_the_plan(name, field, planned, exact):
     plan = answer_of(name).plan
 

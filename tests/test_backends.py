@@ -66,6 +66,7 @@ def test_whole_runs_on_generated_densities_follow_the_reference(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_wide_run_on_the_gpu_back_end_is_right_and_resumes_on_another(tmp_path):
     sampler, path = mixture.sampler(walkers=256), tmp_path / "run.npz"
     call = partial(jssamc.run, KEY, sampler, mixture.START, num_chains=8, backend="gpu")
@@ -124,6 +125,7 @@ def test_auto_walkers_fill_a_gpu_as_far_as_the_run_allows():
     assert walkers(10**8, chains=4096) == 64 and walkers(10**7, size=1000) == 16
 
 
+@pytest.mark.long
 def test_an_ill_conditioned_solve_keeps_its_accuracy():
     times = np.linspace(0, 1, 14)
     root = np.linalg.cholesky(np.exp(-((times - times[:, None]) ** 2) / 0.4) + 1e-10 * np.eye(14))

@@ -63,6 +63,7 @@ def test_pure_noise_has_no_change():
 
 
 @pytest.mark.parametrize("n", [10, 20])
+@pytest.mark.long
 def test_short_series_finds_the_saturated_mode(n):
     fit = assert_agrees(NOISE[:n])
     assert (fit.k[0], fit.k[-1]) == (0, n - 1)
@@ -107,6 +108,7 @@ def test_a_checkpoint_resumes(tmp_path):
     assert first.summary() == again.summary() == sampled(KEY, STEPS).summary()
 
 
+@pytest.mark.long
 def test_two_columns_with_every_option():
     rows = np.arange(150)
     series = np.column_stack([STEPS + 2 * (rows % 6), NOISE[150:] + (rows == 9) * 50])

@@ -215,7 +215,13 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(written, monkeypatch):
 
 
 def test_the_path_is_checked_before_any_work(tmp_path):
-    unused = msamc(fn=lambda *_: pytest.fail("the run began"))
+    evaluated = []
+
+    def watched(x, _):
+        jax.debug.callback(evaluated.append, x)
+        return -1.0 * jnp.sum(x**2)
+
+    unused = msamc(fn=watched)
     with pytest.raises(FileNotFoundError, match="folder exists"):
         small(checkpoint=tmp_path / "missing" / "run.npz", **unused)
     with pytest.raises(ValueError, match="is a folder"):
@@ -224,6 +230,8 @@ def test_the_path_is_checked_before_any_work(tmp_path):
     if not os.access(tmp_path, os.W_OK):  # root may write anywhere
         with pytest.raises(PermissionError, match="cannot write"):
             small(checkpoint=tmp_path / "run.npz", **unused)
+    jax.effects_barrier()
+    assert not evaluated
 
 
 def test_a_link_is_written_through_and_a_killed_writer_is_tidied_up(path, tmp_path):

@@ -217,6 +217,7 @@ def test_ctrl_c_while_jax_is_imported():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_demo_is_right_and_repeats_byte_for_byte_from_its_cache(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)

@@ -96,6 +96,7 @@ def test_gradients_of_every_output(derivative):
     np.testing.assert_allclose(derivative(outputs)(1.0), exact, rtol=0.03, atol=0.05)
 
 
+@pytest.mark.long
 def test_second_derivative():
     np.testing.assert_allclose(jax.hessian(lambda s: at(s).log_z)(1.0), -SIZE, rtol=0.1)
 
@@ -160,6 +161,7 @@ def test_new_params_keep_the_weights_and_drop_the_counts(result):
     np.testing.assert_allclose(jax.grad(lambda s: at(s, start=warm).log_z)(1.2), 2.5, rtol=0.03)
 
 
+@pytest.mark.long
 def test_a_short_run_from_a_kink_with_numpy_params_under_strict_promotion():
     def cone(x, params):
         return -jnp.linalg.norm(x) * params["table"][(x[0] > 0).astype(int)] / params["scale"]

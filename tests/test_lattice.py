@@ -64,6 +64,7 @@ def test_the_histogram_matches_enumeration(potts):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_couplings_too_varied_to_count_flips_by_match_enumeration():
     model = random_graph(0, strongest=40)
     found = lattice.density_of_states(KEY, model)
@@ -75,6 +76,7 @@ def test_couplings_too_varied_to_count_flips_by_match_enumeration():
     assert found.transition() is None
 
 
+@pytest.mark.long
 def test_the_joint_density_of_a_glass_matches_enumeration():
     model = random_graph(1, bonds=30, strongest=1)
     found, spins = lattice.density_of_states(KEY, model, magnetisation=True), states_of(model)

@@ -63,6 +63,7 @@ def test_a_mode_that_only_some_pilots_find_fails_the_search_unless_it_is_known(m
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_jumps_weigh_the_modes_and_chains_without_them_are_caught(modes):
     def run(share):
         move = jssamc.mix([modes.move(), jssamc.random_walk(0.3)], [share, 1])

@@ -29,6 +29,7 @@ def search(key, centre=0.0, offset=0.0, wall=np.inf, start=4, scale=1.0, root=1.
 
 @pytest.mark.parametrize("gradients", [None, False])
 @pytest.mark.parametrize(("seed", "scale"), list(enumerate([1e-8, 1e-3, 1.0, 1e3, 1e8])))
+@pytest.mark.long
 def test_it_finds_the_global_minimum_of_rastrigin_at_any_scale(seed, scale, gradients):
     centre = float(jax.random.uniform(KEYS[seed], minval=-20, maxval=20))
     optimum = search(KEYS[seed], centre, scale=scale, gradients=gradients)
@@ -63,6 +64,7 @@ def test_thirteen_atoms_find_the_icosahedron():
         assert optimum.logdensity == pytest.approx(44.326801, abs=1e-4) and not optimum.warnings
 
 
+@pytest.mark.long
 def test_chains_that_end_in_different_basins_say_so():
     starts = jssamc.per_chain(jnp.arange(8.0)[:, None] * jnp.ones(5) * 1e4)
     params = {"centre": 0.0, "offset": 0.0, "wall": np.inf, "scale": 1.0, "root": 1.0}
@@ -87,14 +89,14 @@ def test_a_log_density_so_large_that_rounding_would_merge_the_edges(offset, scal
     for key in KEYS:
         optimum = search(key, offset=offset, scale=scale)
         assert np.abs(optimum.position).max() < 3e-3
-        assert optimum.position.dtype == optimum.logdensity.dtype == jnp.zeros(()).dtype
+        assert optimum.position.dtype == optimum.logdensity.dtype == np.float64
         assert "rounding" not in [warning.code for warning in optimum.warnings]
 
 
 @pytest.mark.skipif(jax.config.jax_enable_x64, reason="it is about float32")
 @pytest.mark.parametrize("offset", [-2e6, 1e14])
 def test_rounding_that_float64_cannot_mend_is_reported(offset, monkeypatch):
-    monkeypatch.setattr("jssamc.optimisation.search.avoidable_rounding", lambda *_: 0.0)
+    monkeypatch.setattr("jssamc.optimisation.search.rounding_errors", lambda *_: 0.0)
     assert "rounding" in [warning.code for warning in search(KEYS[0], offset=offset).warnings]
 
 

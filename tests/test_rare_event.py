@@ -93,6 +93,7 @@ def late():
 P_LATE = NORMAL.sf(5) + NORMAL.sf(4.8)
 
 
+@pytest.mark.long
 def test_a_way_that_shows_late_is_found_and_weighed(late):
     assert_close(late, P_LATE, 0.04)
     assert len(late.ways) == 2 and np.argmax(late.ways[0].centre) == 1
@@ -167,6 +168,7 @@ def test_events_of_many_shapes(name):
     assert_close(solved(name, threshold), p, 0.08)
 
 
+@pytest.mark.long
 def test_a_way_that_the_run_cannot_reach_is_flagged(monkeypatch):
     monkeypatch.setattr(
         importance.Sample, "effective_size", lambda *_: 0.0

@@ -148,6 +148,7 @@ def test_groups_are_parted_only_at_gaps():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_moves_are_right_for_a_target_that_is_not_standard_normal():
     points = np.outer(np.linspace(0, 6, 200), np.eye(40)[0]) + make_rng(0).normal(size=(200, 40))
     move = jssamc.mix(

@@ -73,12 +73,7 @@ LONG = {"num_steps": 400_000}
         ("single_chain", "num_chains 4 or more", {"num_chains": 1}, {"num_chains": 8}),
         ("missing_samples", "Raise num_steps", {"sampler": jssamc.mcmc, "num_steps": 3000}, LONG),
         ("never_entered", "t0", {"sampler": jssamc.samc, "masses": DEEP, "t0": 100}, {"t0": 1e4}),
-        (
-            "uneven_visits",
-            "t0",
-            {"sampler": jssamc.samc, "masses": 8 * BUMPY, "t0": 1},
-            {"t0": 300},
-        ),
+        ("uneven_visits", "t0", {"sampler": jssamc.samc, "masses": SLOPE, "t0": 1}, {"t0": 1000}),
         (
             "partly_found",
             "Raise num_steps",

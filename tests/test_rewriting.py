@@ -163,6 +163,7 @@ def test_hoisted_in_lanes_in_one_kernel_equals_vmap(name):
         np.testing.assert_allclose(found, wanted, rtol=2e-4, atol=2e-5)
 
 
+@pytest.mark.long
 def test_the_fused_and_plain_paths_take_the_same_steps(monkeypatch):
     def visits_and_text():
         sampler = jssamc.msamc(lambda *args: TABLE[0](*args), *TABLE[1:], t0=10)  # traced afresh

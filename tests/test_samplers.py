@@ -111,6 +111,7 @@ def test_walkers_share_a_chain_and_its_steps():
     )
 
 
+@pytest.mark.long
 def test_x64_with_a_pytree_position_and_a_mixture_of_moves(x64):
     def logdensity(position):
         return -jnp.sum(position["x"] ** 2) / 2 + position["up"] * np.log(3.0)
@@ -135,6 +136,7 @@ def test_x64_with_a_pytree_position_and_a_mixture_of_moves(x64):
     assert_close(result.expectation(up), result.expectation_stderr(up), 0.75, 0.02)
 
 
+@pytest.mark.long
 def test_learned_finds_unequal_modes_and_scales():
     scales, shares, centres = np.array([0.01, 10.0]), np.array([0.8, 0.2]), np.array([0.0, 9.0])
 

@@ -16,10 +16,12 @@ STORED = [path.with_suffix("").with_suffix("") for path in sorted(HERE.glob("v*/
 
 
 def each_of(names):
-    """The default move takes long to compile."""
-    slow = ("adaptive", "gliding", "parts", "planned", "warming", *ANSWERS)
+    """Most take long to compile."""
+    quick = ("mcmc", "samc", "ssamc")
     cases = [
-        pytest.param(x, id=f"{x.parent.name}-{x.name}", marks=[pytest.mark.long] * (x.name in slow))
+        pytest.param(
+            x, id=f"{x.parent.name}-{x.name}", marks=[pytest.mark.long] * (x.name not in quick)
+        )
         for x in STORED
         if x.name in names
     ]

@@ -107,6 +107,7 @@ def test_the_last_run_is_in_the_checkpoint(tmp_path):
     np.testing.assert_array_equal(again.inclusion, found.inclusion)
 
 
+@pytest.mark.long
 def test_each_column_may_have_its_own_prior_and_one_of_1_is_always_in():
     prior = np.array([0.3, 0.9, 0.5, 0.05, 1, 0])
     scores = marginal_likelihoods(X, Y, len(Y))

@@ -26,6 +26,7 @@ def failed(result):
     return " ".join(result.warnings)
 
 
+@pytest.mark.long
 def test_the_papers_settings_fail_on_the_mixture_although_the_chains_agree():
     result = mixture.fit(KEY, method="ssamc", num_chains=8, num_steps=2e6)
     assert "Late visit frequencies" in failed(fires(result, "uneven_visits"))
@@ -134,6 +135,7 @@ def test_a_gain_that_is_far_too_large_fails_many_checks_and_says_so_briefly():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_funnels_neck_that_no_step_follows(monkeypatch):
     monkeypatch.setattr(affine, "SIZES", ())
     result, errors = deceptive.judged(deceptive.schools(), 0, 3e5)
