@@ -310,22 +310,20 @@ def _binned(fn: Callable[..., Any] | None, edges: Any) -> Partition:
         )
     if traced:
         return _within_limit(Binned(edges, fn, False))
+    for i in np.flatnonzero(~np.isfinite(edges))[:1]:
+        raise ValueError(
+            f"edges must be finite, but edges[{i}] = {edges[i]}. Drop it: both ends are open."
+        )
     # Whole edges stay whole, so that an integer statistic past 2^24 is binned exactly.
     whole = edges.dtype.kind != "f" and np.abs(edges).max() < 2**30
     given, edges = edges, edges.astype(canonicalize_dtype(int) if whole else float_type())
     gap = np.abs(np.diff(given.astype(float))).min(initial=1.0)
     if np.abs(edges - given.astype(float)).max() > _MOST_MOVED * gap:
         edges = given.astype(float)  # `run` then takes float64
-    for i in np.flatnonzero(~np.isfinite(edges))[:1]:
-        raise ValueError(
-            f"edges must be finite, but edges[{i}] = {edges[i]}. Drop it: both ends are open."
-        )
     for i in np.flatnonzero(np.diff(edges) <= 0)[:1] + 1:
-        remedy = "Sort them, or use jnp.linspace."
-        if given[i] > given[i - 1]:
-            remedy = f"They are equal in {edges.dtype}: widen them, or subtract an offset."
         raise ValueError(
-            f"edges must increase, but edges[{i}] = {given[i]} follows {given[i - 1]}. {remedy}"
+            f"edges must increase, but edges[{i}] = {edges[i]} follows {edges[i - 1]}. Sort them, "
+            "or use jnp.linspace."
         )
     return _within_limit(Binned(edges, fn, _evenly_spaced(edges)))
 

@@ -217,3 +217,11 @@ def nearest(marked: Array) -> Array:
     before = lax.cummax(jnp.where(marked, index, -2 * size))
     after = lax.cummin(jnp.where(marked, index, 3 * size), reverse=True)
     return jnp.clip(jnp.where(index - before <= after - index, before, after), 0, size - 1)
+
+
+def systematic(weights: Any, count: int, offset: Any = 0.5) -> Any:
+    """Indices by systematic resampling, in NumPy or JAX. `offset` is in [0, 1)."""
+    xp = weights.__array_namespace__()
+    bounds = xp.cumsum(weights)
+    marks = (xp.arange(count) + offset) / count * bounds[-1]
+    return xp.searchsorted(bounds[:-1], marks, side="right")

@@ -55,6 +55,7 @@ def test_it_is_not_used_without_a_neck_or_without_enough_distinct_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_centred_eight_schools_are_right_and_converge():
     result, errors = deceptive.judged(deceptive.schools(), 0, 3e5)
     assert result.converged and abs(errors) < 4 and result.stderr[0] < 0.02 * result.probs[0]

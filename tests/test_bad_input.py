@@ -45,7 +45,6 @@ GAMMA = jssamc.msamc(gamma, PARTITION, WALK, t0=30)
         (lambda: jssamc.by_energy([1, 1]), r"edges\[1\] = 1 follows 1"),
         (lambda: jssamc.by_energy([1, np.nan]), r"edges\[1\] = nan"),
         (lambda: jssamc.by_energy([]), "edges must be a row"),
-        (lambda: jssamc.by_energy([2**60, 2**60 + 1]), "equal in float64"),
         (lambda: jssamc.by_index(jnp.sum, 0), "num_regions .* is 0"),
         (lambda: jssamc.by_index(jnp.sum, 10**7), "at most 1,000,000"),
         (lambda: jssamc.random_walk(0.0), "scale .* is 0.0"),

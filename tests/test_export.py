@@ -54,6 +54,7 @@ def test_samplers_on_the_mixture(method):
 
 
 @pytest.mark.parametrize("moves", ["paper", "informed"])
+@pytest.mark.long
 def test_change_points(moves):
     model = changepoint.model(np.sin(np.arange(50.0)), kmax=5, moves=moves)
     sampler = jssamc.adaptive(model.logdensity_fn, model.partition, model.move)

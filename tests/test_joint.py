@@ -59,6 +59,7 @@ def test_a_smoothed_ten_by_ten_table_matches_its_exact_cells():
     assert np.abs(errors(exact_cells().T)).max() > 50  # the cells go row by row
 
 
+@pytest.mark.long
 def test_a_table_of_100_000_cells_is_smoothed_around_the_cells_visited():
     edges = np.linspace(-40, 40, 399), np.linspace(-40, 40, 249)
     sampler = jssamc.ssamc(

@@ -37,6 +37,7 @@ def test_exact_probs_match_the_closed_form_where_the_components_do_not_meet():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_default_fit_is_right_in_all_41_regions():
     result = mixture.fit(KEY, num_steps=100_000)
     errors = (result.log_probs[4:] - np.log(mixture.exact_probs()[4:])) / result.log_probs_stderr[

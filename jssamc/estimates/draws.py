@@ -15,7 +15,15 @@ from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
 from jssamc.estimates.steps import Integrand, leibniz_term
 from jssamc.positions import describe
 from jssamc.precision import in_own_precision
-from jssamc.support import PyTree, function, nearest, record, same_structure, whole_number
+from jssamc.support import (
+    PyTree,
+    function,
+    nearest,
+    record,
+    same_structure,
+    systematic,
+    whole_number,
+)
 
 
 @record
@@ -107,9 +115,7 @@ class Draws:
         offset_key, order_key = jax.random.split(key)
 
         def picked(key: Array, log_weight: Array) -> Array:
-            edges = jnp.cumsum(jax.nn.softmax(log_weight))
-            points = (jnp.arange(count) + jax.random.uniform(key)) / count * edges[-1]
-            return jnp.minimum(jnp.searchsorted(edges, points, side="right"), len(edges) - 1)
+            return systematic(jax.nn.softmax(log_weight), count, jax.random.uniform(key))
 
         weights = lax.stop_gradient(self.log_weight)
         if by_chain:

@@ -16,7 +16,7 @@ from jssamc.derivatives import gradient_at
 from jssamc.mixtures.shapes import stretched
 from jssamc.moves.crank_nicolson import crank_nicolson_step, drift
 from jssamc.positions import flatten_reals
-from jssamc.support import PyTree, all_finite, select
+from jssamc.support import PyTree, all_finite, select, systematic
 
 FITTED_POINTS = 512
 _ACCEPTANCE = 0.55
@@ -70,8 +70,7 @@ class Langevin(NamedTuple):
         return self._replace(log_length=log_length, tried=self.tried + tried)
 
     def refitted(self, key: Array, positions: PyTree, weights: Array, fn: Any) -> "Langevin":
-        marks = (jnp.arange(FITTED_POINTS) + 0.5) / FITTED_POINTS * jnp.sum(weights)
-        chosen = jnp.searchsorted(jnp.cumsum(weights)[:-1], marks)
+        chosen = systematic(weights, FITTED_POINTS)
         positions = jax.tree.map(lambda leaf: leaf[chosen], positions)
         points = jax.vmap(flatten_reals)(positions)
         with jax.default_matmul_precision("highest"):

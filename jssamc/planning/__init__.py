@@ -2,7 +2,7 @@
 
 A plan only shapes a run. Estimates and error bars come from that run's independent chains.
 
-- `plan` is the value that every planner returns.
+- `plan` holds a run's inputs. `climb`, `cool` and `temper` return one.
 - `smc` is the one sequential Monte Carlo loop. It carries `particles` along one of the `paths`:
   adaptive tempering, or multilevel splitting. `levels` turns the splitting's stages into edges.
 - `climbing` and `cooling` are planners on that loop. `automatic` uses both, for a sampler that was

@@ -109,7 +109,7 @@ def planned(sampler: Sampler, plan: Plan) -> Sampler:
 
 
 def judged(result: Result) -> Result:
-    """No length of run makes up for a search whose pilots disagree."""
+    """Fail the verdict if some searches missed a mode that matters, as no run makes up for it."""
     modes = getattr(result.plan, "modes", None)
     return result if modes is None else result.noted(mode_missed_by_pilots=modes.num_doubtful)
 

@@ -30,7 +30,7 @@ def cool(
     steps: int = 16,
     backend: str = "auto",
 ) -> Plan:
-    """Powers up to 1 by adaptive tempering, each of which overlaps the last.
+    """Inverse temperatures up to 1, by adaptive tempering. For an evidence, use `temper`.
 
     Args:
         key: a JAX random key.

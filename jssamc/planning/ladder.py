@@ -68,7 +68,7 @@ class Tables(NamedTuple):
     end_share: Any  # of those, and of the visits: to each end, beyond an even spread
     powers: Any
     log_masses: Any  # taken off the log density, so that the rungs start out level
-    guide: Mixture  # the rungs' proposals, stacked
+    guide: Mixture  # each rung's mixture for proposals, stacked
     frame: Any  # None, or the centre and the basis that points are measured in
     data: Data
 

@@ -33,7 +33,7 @@ _FIRST_STAGE, _LEAST_LAST_STAGE, _ROUND = 64, 512, 64  # in strides
 _DRAWS = 64
 _KEPT = 0.6  # of a region's earlier counts, which may date from the way in
 _SETTLED, _LEAST_SHARE = 0.3, 0.3  # the change in a log mass; visits, over their mean
-_DEEPEST = 10  # how far below its guess a region may be sunk, to draw a walker in
+_DEEPEST = 10  # how far an unreached region's log mass may be lowered, to draw a walker in
 _EXPLORING = 1.01  # a stage explores if it multiplies the known regions by this
 _SHORTER, _LEAST_GROWTH = 0.7, 1.02  # the next is then shorter, but the shortest allowed grows
 _LEAST_WIDTH = 2.0  # of the trend's kernel, in regions
@@ -42,7 +42,9 @@ _FALL = 1.0  # how far a guess falls for each cell that it is from the known par
 
 
 class Flattening:
-    """A plan: `explore`, then run `sampler` from `starts` with `options`, and take a `census`.
+    """Learns multicanonical weights by iteration.
+
+    Call `explore`, then run `sampler` from `starts` with `options`, and take a `census`.
 
     Args:
         logdensity_fn, partition, move, params, backend: as usual. The move may be `tilted`.

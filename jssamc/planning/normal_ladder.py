@@ -14,7 +14,7 @@ from jssamc.mixtures.normal import Normal
 from jssamc.planning.ladder import Rung
 from jssamc.planning.search import Search
 
-_USABLE, _GOOD = 2.5, 1.0  # misfits: of the two ends, and of a rung between them
+_USABLE, _GOOD = 2.5, 1.0  # `variational.misfit` of the two ends, and of a rung between them
 _RATIO, _MOST_RUNGS = 4.0, 12  # of successive powers
 # Logs of shares of the mass: below the first a mode is ignored, and below the second its misfit.
 _NEGLIGIBLE, _LIGHT = -10, -5

@@ -1,4 +1,4 @@
-"""What every planner returns: all that a run needs, as one value that can be stored."""
+"""A run's inputs, as one value that can be stored. From `climb` and `cool` it has no sampler."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -64,7 +64,7 @@ class Plan(HoldsFunctions):
 
     @classmethod
     def of(cls, sampler: Sampler, start: PyTree, num_evaluations: int, **fields: Any) -> Self:
-        """For a `sampler` whose regions are no levels, from one start or those of `per_chain`."""
+        """A plan with no levels, from a sampler and one start, or those of `per_chain`."""
         rows = (
             start.positions if isinstance(start, PerChain) else jax.tree.map(_stack_of_one, start)
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssamc.planning.particles import Intermediate, Particles
-from jssamc.support import PyTree
+from jssamc.support import PyTree, systematic
 from jssamc.target.batches import take
 
 # Each next distribution, with the particles' log weights under it. A path reads the particles anew
@@ -61,9 +61,8 @@ def log_mean(log_weights: np.ndarray) -> float:
 
 def resample(rng: np.random.Generator, log_weights: np.ndarray, count: int = 0) -> np.ndarray:
     """Indices by systematic resampling, in random order: `count`, or as many as the weights."""
-    bounds, count = np.cumsum(np.exp(log_weights - log_weights.max())), count or len(log_weights)
-    marks = (np.arange(count) + rng.random()) / count * bounds[-1]
-    return rng.permutation(np.searchsorted(bounds[:-1], marks, side="right"))
+    weights = np.exp(log_weights - log_weights.max())
+    return rng.permutation(systematic(weights, count or len(weights), rng.random()))
 
 
 def decorrelate(

@@ -1,4 +1,4 @@
-"""Ready-made problems, each written with the public interface alone."""
+"""Ready-made problems: each is a model and an answer around a `Solve`, listed in `__all__`."""
 
 import importlib
 from types import ModuleType

@@ -237,8 +237,9 @@ def run_plan(
         )
     if plan.sampler is None or plan.points is None:
         raise ValueError(
-            "this plan has no sampler, as a file holds no functions. Repeat the call that made the "
-            "answer: with its checkpoint, that costs next to nothing."
+            "this plan has no sampler. If it was loaded, repeat the call that made the answer, as "
+            "a file holds no functions: with its checkpoint, that costs next to nothing. If it is "
+            "from climb or cool, build a sampler on its levels and give that to run_chains."
         )
     rerun = partial(_rerun, key, num_steps, num_chains, backend)
     if has_float64(plan.points) and can_widen((key, plan, params)):

@@ -8,7 +8,8 @@
         return answer_from(result)
     return solve.unfinished()
 
-One that calls a user's real functions puts those four lines in an attempt, for `solve.precisely`.
+To be tried again in float64 where float32 shows, the last four lines go in a function, which is
+passed to `solve.precisely`.
 """
 
 import contextlib

@@ -11,6 +11,7 @@ import numpy as np
 import jssamc
 from jssamc.planning.plan import Plan, Recorded
 from jssamc.runtime.solve import is_stopped
+from jssamc.support import systematic
 
 from .._shared import Estimates, Length, Solve, rounded_up, verdict
 from . import aiming, answer, density, recursion, search, target
@@ -103,8 +104,7 @@ class Sampling:
         candidates = np.union1d(seen, popular[probs[popular] > 0.01]).astype(int)
         recombined = recursion.best_subset(posterior, candidates, max(span.kmax, len(seen)))
         draws, weights = _weighted_draws(result)
-        count = aiming.state_count(posterior, len(seen))
-        picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        picks = systematic(weights, aiming.state_count(posterior, len(seen)))
         states = [row[(row > 0) & (row < posterior.n)] for row in draws[picks]]
         aimed = aiming.proposal_weights(posterior, span.evidence, states)
         best = search.polished(posterior, recombined, posterior.kmin, posterior.kmax)
