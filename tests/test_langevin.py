@@ -83,7 +83,7 @@ def test_unlike_modes_in_many_dimensions_are_weighed_with_no_edges(tmp_path):
         return jnp.logaddexp(*(terms + np.log([0.3, 0.7])))
 
     starts = jssamc.per_chain(np.outer(np.resize([-2.0, 2.0], 16), np.ones(24)))
-    result = jssamc.run(KEY, jssamc.adaptive(logdensity), starts, num_steps=30_000)
+    result = jssamc.run(KEY, jssamc.adaptive(logdensity), starts, num_steps=60_000)
     jssamc.save(tmp_path / "result.npz", result)
     found = jssamc.load(tmp_path / "result.npz").plan.modes.weights(result)
     assert found.converged and abs(found.weights[0] - 0.7) < 4.5 * found.stderr[0] < 0.04

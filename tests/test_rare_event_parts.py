@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import jssamc
 from jssamc.mixtures import subspace
 from jssamc.mixtures.directions import separate
 from jssamc.precision import in_float64
-from jssamc.problems.rare_event import inputs
+from jssamc.problems.rare_event import inputs, sensitivity
 
 NORMALS = np.linspace(-8, 8, 41) + 0.013
 
@@ -172,3 +173,32 @@ def test_bad_settings_of_the_moves():
         jssamc.crank_nicolson(1.5)
     with pytest.raises(ValueError, match="one length"):
         jssamc.subspace_jumps(np.ones((9, 3)), np.ones(4))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.loguniform(1e-6, 1e6),
+        stats.gamma(0.001, scale=1000),
+        stats.invgamma(0.01, scale=0.01),
+        stats.halfcauchy(),
+    ],
+    ids=lambda law: law.dist.name,
+)
+def test_a_vague_inputs_density_is_right_at_every_scale(law, x64):
+    table = inputs.checked(1, law, None)[1]
+    normals = stats.norm.ppf(law.cdf(np.geomspace(0.1, 100, 1000)))
+    values, slopes = jax.vmap(jax.value_and_grad(lambda x: table(x[None])[0]))(normals)
+    logs = stats.norm.logpdf(normals) - np.log(slopes)
+    np.testing.assert_allclose(logs, law.logpdf(values), atol=0.015)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.expon(), stats.uniform(), stats.halfnorm(), stats.truncexpon(3)],
+    ids=["exponential", "band", "half normal", "cut short"],
+)
+def test_the_density_at_the_boundary_has_little_bias_for_any_depths(law):
+    depths = law.ppf((np.arange(2000) + 0.5) / 2000)
+    terms = sensitivity.terms(depths, np.ones(2000), (), 0.0).threshold
+    assert abs(terms.mean() + law.pdf(0)) < 2 * terms.std() / np.sqrt(2000)

@@ -192,3 +192,21 @@ def test_a_system_as_margins(name):
 def test_a_system_as_one_score(name):
     size, score, p = SYSTEMS[name]
     assert_close(rare_event.probability(KEY, score, 0.0, size=size), p, 0.05)
+
+
+def test_rounding_that_shows_only_in_the_event_does_not_reach_the_answer():
+    def lifetime(u):  # in float32, u rounds to 1 beyond a lifetime of 17
+        return -jnp.log(1 - u[0])
+
+    options = {"inputs": stats.uniform(), "size": 2, "max_evaluations": 5000}
+    assert_close(rare_event.probability(KEY, lifetime, 20.0, **options), np.exp(-20), 0.1)
+
+
+@pytest.mark.long
+def test_a_way_that_the_first_fits_drop_is_weighed_or_flagged():
+    def two_sided(x):
+        return abs(x.sum(1)) / 20**0.5
+
+    answers = [simulated(two_sided, 4.5, 1500, 20, make_key(number)) for number in range(8)]
+    ratios = np.array([(x.p, x.stderr) for x in answers if x.converged]) / (2 * NORMAL.sf(4.5))
+    assert len(ratios) >= 4 and np.all(abs(ratios[:, 0] - 1) < 5 * ratios[:, 1]), ratios

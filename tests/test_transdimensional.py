@@ -217,3 +217,33 @@ def unmasked(components, active):
 def test_bad_input(fn, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         transdimensional.fit(KEY, fn, **{"prior": NORMAL, "max_components": 3} | options)
+
+
+@pytest.mark.long
+def test_draws_beyond_a_priors_reach_fail_the_verdict():
+    found = fit_total(KEY, 400, 25, num_steps=4000)
+    assert not found.converged and "cut_off" in [x.code for x in found.warnings]
+
+
+@pytest.mark.long
+def test_weights_that_underflow_get_float64_or_fail_the_verdict():
+    def shares(components, active):  # 0, unless all weights are 0
+        weights = jnp.where(active, components[:, 0], 0)
+        return jnp.log(jnp.sum(weights / weights.sum()))
+
+    options = {"min_components": 1, "max_components": 3, "max_evaluations": 600_000}
+    sparse, sparser = (
+        transdimensional.fit(KEY, shares, [stats.gamma(x)], **options) for x in (0.01, 0.001)
+    )
+    assert_exact(sparse, np.log(np.full(3, 1 / 3)))
+    if sparser.converged:
+        assert_exact(sparser, np.log(np.full(3, 1 / 3)))
+
+
+@pytest.mark.long
+def test_nan_on_much_of_the_prior_fails_the_verdict():
+    def root(components, active):
+        return jnp.sum(jnp.sqrt(jnp.where(active, components[:, 0], 1)) - 1)
+
+    found = transdimensional.fit(KEY, root, NORMAL, max_components=1, num_steps=2000)
+    assert not found.converged and "nan_likelihood" in [x.code for x in found.warnings]

@@ -29,6 +29,7 @@ class Inputs(NamedTuple):
     normals: Any = None
     values: Any = None
     is_whole: Any = None
+    bends: Any = None  # of each cell, at its two ends: see `Table.bends`
 
     def __call__(self, x: Array) -> Array:
         if self.root is not None:
@@ -42,6 +43,8 @@ class Inputs(NamedTuple):
         low = jnp.minimum(low, KNOTS - 2)
         start, end = normals[rows, low], normals[rows, low + 1]
         share = jnp.clip((x - start) / jnp.where(end > start, end - start, 1), 0, 1)
+        first, last = jnp.asarray(self.bends)[rows, low].T
+        share += share * (1 - share) * (first * (1 - share) - last * share)
         rise = share * (values[rows, low + 1] - values[rows, low])
         return values[rows, low] + jnp.where(
             jnp.asarray(self.is_whole)[rows], jnp.floor(rise), rise
@@ -54,15 +57,24 @@ class Inputs(NamedTuple):
         ends = np.asarray(self.normals, float)[:, [0, -1]][np.asarray(self.rows)]
         return float(special.ndtr(-abs(ends)).sum())
 
+    def is_out_of_reach(self, x: np.ndarray) -> np.ndarray:
+        """For each of the normal numbers `x`, with no `root`: whether it is beyond its table."""
+        if self.rows is None:
+            return np.zeros(x.shape, bool)
+        low, high = np.asarray(self.normals)[:, [0, -1]][np.asarray(self.rows)].T
+        return (x < low) | (x > high)
+
     def is_too_fine_for_float32(self) -> bool:
-        """Whether some input has only a few thousand floats in its bulk, or overflows them."""
+        """Whether some input has only a few thousand floats in its bulk, or is out of range."""
         if self.rows is None:
             return False
         tables = zip(self.normals, self.values, strict=True)
         low, high = np.array([np.interp([-_BULK, _BULK], *table) for table in tables]).T
         size, limits = np.maximum(abs(low), abs(high)), np.finfo(np.float32)
         is_narrow = (high > low) & (high - low < _FEWEST_FLOATS * limits.eps * size)
-        return bool(np.any(is_narrow | (size > limits.max / 4)))
+        is_bulk = abs(self.normals) < _BULK
+        is_tiny = is_bulk & (abs(self.values) < limits.tiny / limits.eps) & (self.values != 0)
+        return bool(np.any(is_narrow | (size > limits.max / 4)) or is_tiny.any())
 
     def within(self, dtype: Any) -> "Inputs":
         """With no value that overflows that float type."""
@@ -110,7 +122,9 @@ def checked(size: Any, inputs: Any, correlation: Any) -> tuple[int, Inputs]:
     knots = [np.pad(x[:2], ((0, 0), (0, KNOTS - len(x.values))), "edge") for x in distinct.values()]
     rows = np.array([number[id(table)] for table in parts], np.int32)
     is_whole = np.array([table.is_whole for table in distinct.values()])
-    return size, Inputs(root, rows, *np.stack(knots, 1), is_whole)  # type: ignore[call-arg]
+    bends = [np.pad(x.bends(), ((0, KNOTS - len(x.values)), (0, 0))) for x in distinct.values()]
+    normals, values = np.stack(knots, 1)
+    return size, Inputs(root, rows, normals, values, is_whole, np.stack(bends))
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

@@ -21,6 +21,8 @@ _LEVEL_VARIANCE = 10.0  # of the constant, beside the linear trend's
 _NEAR_NUGGET = 0.1  # the share of the nugget that is left at the threshold, where accuracy counts
 _FEWEST_KEPT, _MOST_KEPT, _KEPT_AN_INPUT = 240, 600, 4  # points; the cost is their number cubed
 _NEAR = 0.3  # the share of points, nearest the threshold, on which the error is measured
+_DESCENTS = 2  # steps towards a design point
+_ALONG_A_RAY = np.geomspace(0.15, 1.5, 32)  # where each looks for the boundary
 
 
 class Kriging(NamedTuple):
@@ -51,6 +53,19 @@ class Kriging(NamedTuple):
         local = pulls @ self.points - pulls.sum(1, keepdims=True) * x
         curvatures = squared * weights @ (self.points**2 - 1)
         return local + (linear * weights @ self.points + curvatures * x) / size
+
+    def design_points(self, x: np.ndarray) -> np.ndarray:
+        """The boundary's nearest point to the origin, by a descent from each row; 0 if it is lost.
+
+        This is the iteration of Hasofer, Lind, Rackwitz and Fiessler, with a search along each ray.
+        """
+        for _ in range(_DESCENTS):
+            slopes = self.gradients(x := x.astype(float))
+            units = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-100)
+            along = np.sum(units * x, 1, keepdims=True).clip(0) * units
+            fails = np.array([self(share * along) >= -self.error for share in _ALONG_A_RAY])
+            x = along * (_ALONG_A_RAY[fails.argmax(0)] * fails.any(0))[:, None]
+        return x
 
 
 def fit(

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jssamc.precision import can_widen, probes_among, require_float64, require_precision
-from jssamc.support import float_type, generator
+from jssamc.precision import probes_among, require_float64, require_precision
+from jssamc.support import generator
 
 from . import cautions, hidden, scaled_sigma
 from .event import Event
@@ -33,7 +33,6 @@ _MOST_HIDDEN_DRAWS, _WIDER = 30_000, 1.5  # they are up to so much wider than th
 _POOR_JUMPS = 0.01  # effective draws from the event for each jump, below which steering is tried
 _ENOUGH, _ENOUGH_IF_HIDDEN = 150, 25  # effective draws in prospect, for it to replace the chains
 _LARGEST_TERM = 0.3  # of p: a point that would add more to the estimate is out of reach
-_PROBES, _REGION_WIDTH = 8, 0.25  # for rounding, which is set beside this share of the score's SD
 
 
 class Proposal(NamedTuple):
@@ -57,7 +56,8 @@ def planned(
     limit = int(solve.planning_limit("max_evaluations", solve.budget))
     pilots = _Pilots(event, rng, budget, limit, widest)
     if event.num_margins > 1 or budget < max(_CHAINS_FROM, _STEPS_A_CHAIN * solve.num_chains):
-        pilots.check_rounding(exact)
+        # Rounding matters only at the boundary, and a small budget cannot go there twice.
+        require_float64()
         return pilots.for_weighting(pilots.steered(None, _MOST_STEERING))
 
     asked = event.score, slope, event.setting, event.level, event.size
@@ -99,15 +99,6 @@ class _Pilots(NamedTuple):
     budget: int  # that they are planned for
     limit: int  # that is allowed
     widest: float
-
-    def check_rounding(self, exact: Setting) -> None:
-        """At once, as a small budget cannot pay for its pilots twice."""
-        event = self.event
-        if can_widen():
-            x = self.rng.standard_normal((event.batch, event.size), float_type())
-            spread = np.ma.masked_invalid(event.margins(x).max(1)).std() or 1.0
-            unit = _REGION_WIDTH * float(spread)
-            event.spent += require_precision(event.score, x[:_PROBES], (exact,), unit)
 
     def calls(self, searches: int) -> int:
         """For the scaled-sigma chains of each search; 0 if they could not arrive."""
@@ -151,7 +142,10 @@ class _Pilots(NamedTuple):
         steered = steer(
             self.rng, event.margins, event.size, seeds_of, **lengths, widest=self.widest
         )
-        return Proposal(steered, np.concatenate([x for pair in found for x in pair]))
+        ends = np.concatenate([x for pair in found for x in pair])
+        return Proposal(
+            steered, ends if len(ends) else np.concatenate([x.nearest for x in steered.searches])
+        )
 
     def for_weighting(self, proposal: Proposal) -> tuple[EventPlan, Proposal]:
         event, sample = self.event, proposal.steered.sample

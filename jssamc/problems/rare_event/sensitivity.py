@@ -25,6 +25,8 @@ from .score import Setting
 HALVINGS = 9
 _MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
 _NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outside the event
+# Beyond so many draws the kernel narrows, at the usual rate for a kernel density estimate.
+_FEW_DRAWS, _NARROWING_POWER = 128, 0.2
 _PAIRS = 256  # that `run_plan` looks for steps with
 
 
@@ -67,10 +69,13 @@ def _boundary_weights(values: Any, lengths: Any, threshold: Any, counted: Any = 
     sloped = counted & xp.isfinite(lengths) & (lengths > 0) & xp.isfinite(values)
     lengths = xp.where(sloped, lengths, 1).astype(float)
     depths = xp.where(sloped, values - threshold, np.nan) / lengths
-    # Depths are close to exponential. This kernel is exact for that, times any line.
+    # Depths are close to exponential. This kernel is exact for that, times any line. It narrows as
+    # draws grow many, so that for other depths its bias stays below its noise.
     rate = np.log(2) / xp.nanmedian(depths)
+    narrowing = 2 * xp.maximum(xp.sum(sloped) / _FEW_DRAWS, 1) ** _NARROWING_POWER
     scaled = xp.minimum(rate * depths, 100)
-    return xp.where(sloped, 4 * rate * (1 - scaled) * xp.exp(-scaled) / lengths, 0)
+    kernel = narrowing * rate * (2 - narrowing * scaled) * xp.exp((1 - narrowing) * scaled)
+    return xp.where(sloped, kernel / lengths, 0)
 
 
 def terms(values: np.ndarray, lengths: np.ndarray, slopes: Any, threshold: float) -> Gradient:

@@ -1,11 +1,12 @@
 """A proposal for importance sampling, from few evaluations or for many margins.
 
 It is adaptive multiple importance sampling (Cornuet et al. 2012): each round draws from the
-proposal so far, and all rounds' draws are weighted as one sample. Each margin then has three fits:
+proposal so far, and all rounds' draws are weighted as one sample. Each margin then has four fits:
 
 - a Gaussian mixture, by the cross-entropy method on a kriging surrogate, whose values are free;
-- another, to the true function's best draws, which covers what the surrogate gets wrong;
-- a product of marginals, to the same draws.
+- another mixture, to the true function's best draws, which covers what the surrogate gets wrong;
+- a product of marginals, to the same draws;
+- unit normals towards the design points of any failures that those neglect.
 
 Their shares follow what each added to the last round (Cappe et al. 2008). So the surrogate leads
 while evaluations are few, and gives way where it is poor.
@@ -33,7 +34,14 @@ _SIGMAS = 1.0, 1.5, 2.25, 3.4, 5.0  # of the widened draws
 # way out to each component, which guard against a fit that is too narrow or too far out.
 _EXPLORING, _DEFENSIVE, _ON_THE_WAY = 0.15, 0.06, 0.14
 _STATIONS = np.array([0.4, 0.7, 1.0])  # on that way
-_FIRST_SHARES = {"surrogate": 0.65, "draws": 0.25, "marginals": 0.1, "planes": 0.65, "hidden": 0.5}
+_FIRST_SHARES = {
+    "surrogate": 0.65,
+    "draws": 0.25,
+    "marginals": 0.1,
+    "neglected": 0.25,
+    "planes": 0.65,
+    "hidden": 0.5,
+}
 _LEAST_SHARE, _MEMORY = 0.06, 0.35  # of a fit; and the weight of its old share in its new one
 _EVEN = 0.2  # of the last proposal is shared evenly among the margins, and the rest by their p
 _ELITE, _FEWEST_ELITE = 0.1, 10  # the share of a round that a fit rests on at least; and in points
@@ -56,6 +64,11 @@ _FORESEEN = 0.3  # the relative error of a surrogate that knows a way
 _FEWEST_STRAYS = 2  # one may be chance
 _CROWDED = 0.01  # the spread of a margin's best values at its limit, in units of their gap to 0
 _SETTLED = 5.0  # effective draws from the event, short of which the rounds go on
+_MOST_REVISITED = 48  # failures whose design points are sought in a round
+_NEGLECTED = 0.1  # a design point is, if the centres that it lies beyond have less weight
+_SHORT_OF = np.array([0.65, 0.8, 1.0])  # it: the surrogate has few points there, and may err
+_SUPPORT = 4  # of the run's own failures must lie beyond a centre, for its way to count as weighed
+_MOST_TESTED = 256  # failures of each kind, in the search for strays
 _LEAST_LOG_WEIGHT = -30.0  # of a design point, relative to the likeliest
 
 
@@ -79,11 +92,13 @@ class Steered(NamedTuple):
         if not len(points):
             return 0.0
         far = self.proposal.log_terms(points).argmax(0) == 0
-        unknown = ~np.any([x.explains(points, table, rows) for x in self.searches], 0)
         own = ~far & (rows < 0)
+        tested = np.concatenate([np.flatnonzero(x)[:_MOST_TESTED] for x in (far, own)])
+        cases = points[tested], table[tested], rows[tested], points[own]
+        unknown, far = ~np.any([x.explains(*cases) for x in self.searches], 0), far[tested]
         if unknown[far].sum() < _FEWEST_STRAYS:
             return 0.0
-        return float(unknown[far].mean() - unknown[own].sum() / max(own.sum(), 1))
+        return float(unknown[far].mean() - unknown[~far].sum() / max(np.sum(~far), 1))
 
 
 class _Search:
@@ -93,7 +108,7 @@ class _Search:
         self.columns, self.units, self.seeds, self.wide = columns, units, seeds, wide
         size = seeds.shape[1]
         self.basis = self.active = np.eye(size, size if size <= _WHOLE_SPACE else 0)
-        self.towards_hidden = np.zeros((0, size))
+        self.towards_hidden = self.nearest = np.zeros((0, size))
         self.model: kriging.Kriging | None = None
         self.fits: dict[str, Any] = {}
         self.shares = dict(_FIRST_SHARES)
@@ -134,23 +149,33 @@ class _Search:
         centres = [self.seeds[:0], *(x.means[1:] @ x.shapes.directions.T for x in own)]
         return np.concatenate(centres), np.concatenate([[], *(x.weights[1:, 0] for x in own)])
 
-    def explains(self, points: np.ndarray, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def explains(
+        self, points: np.ndarray, table: np.ndarray, rows: np.ndarray, own: np.ndarray
+    ) -> np.ndarray:
         """Whether each point fails in a known way. `rows` are their places among the rounds' draws.
 
-        It does if it lies beyond a fitted centre, or if the surrogate would have foreseen it.
+        It does if it lies beyond a fitted centre, or if the surrogate would have foreseen it. The
+        run's `own` failures must reach that centre, or its design point on the surrogate.
         """
+
+        def is_weighed(centres: np.ndarray) -> np.ndarray:
+            return _is_beyond(own, centres).sum(0) >= _SUPPORT
+
         margins = self.values(table)
         planes = [self.fits["planes"].means] if "planes" in self.fits else []
         centres = np.concatenate([self._centres()[0], self.towards_hidden, *planes])
         squares = np.sum(centres**2, 1)
         is_clear = squares > _CLEAR * squares.max(initial=0)
-        known = np.any((points @ centres.T > _BEYOND * squares) & is_clear, 1)
+        known = np.any(_is_beyond(points, centres) & is_clear & is_weighed(centres), 1)
         if (model := self.model) is not None:
             values, places = model(points), np.nonzero(rows[:, None] == model.kept)
             values[places[0]] = model.left_out[places[1]]
             # In many dimensions a trend alone has all widened draws fail, so the value must match.
             is_near = abs(values - model.warped(margins)) <= _FORESEEN * values + model.error
-            known |= (values > -model.error) & (is_near | (points.shape[1] <= _WHOLE_SPACE))
+            foreseen = (values > -model.error) & (is_near | (points.shape[1] <= _WHOLE_SPACE))
+            if len(left := np.flatnonzero(foreseen & ~known)):
+                found = model.design_points(points[left])
+                known[left] = is_weighed(found) | ~found.any(1)
         return known & (margins >= 0)
 
     def reweigh(self, drawn: Sample) -> None:
@@ -179,6 +204,20 @@ class _Search:
             self.basis = directions.by_moments(rng, known, points, weights, first, 1)
             self.fits["draws"] = _mixture(rng, points, weights, self.basis)
             self.fits["marginals"] = Marginals.fit(rng, points, weights)
+        self._revisit(sample.points[sample.scores >= 0])
+
+    def _revisit(self, failures: np.ndarray) -> None:
+        """The cross-entropy method may drop a way by chance. Draws on the way there bring it back."""
+        self.fits.pop("neglected", None)
+        if self.model is not None and len(failures):
+            farthest = failures[np.argsort(log_normal(failures))[:_MOST_REVISITED]]
+            found, (centres, weights) = self.model.design_points(farthest), self._centres()
+            self.nearest = found[found.any(1)]
+            found = found[found.any(1) & (_is_beyond(found, centres) @ weights < _NEGLECTED)]
+            if len(found):
+                self.fits["neglected"] = Spheres.at(
+                    np.concatenate(_SHORT_OF[:, None, None] * found)
+                )
 
     def _follow(self, rng: np.random.Generator, model: kriging.Kriging, best: np.ndarray) -> None:
         """The cross-entropy method, into the surrogate's event and its error bar."""
@@ -300,6 +339,10 @@ def _mixture(
 ) -> Mixture:
     count = _worth(weights**0.5) / _POINTS_A_COMPONENT / (basis.shape[1] + 2)
     return subspace.fit(rng, points, weights, basis, int(np.clip(count, 4, _MOST_COMPONENTS)))
+
+
+def _is_beyond(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return points @ centres.T > _BEYOND * np.sum(centres**2, 1)
 
 
 def _regressed(points: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

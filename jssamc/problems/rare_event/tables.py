@@ -34,6 +34,21 @@ class Table(NamedTuple):
         values = np.interp(normals, self.normals, self.values)
         return self.values[0] + np.floor(values - self.values[0]) if self.is_whole else values
 
+    def bends(self) -> np.ndarray:
+        """For each cell, a monotone cubic's slope at both ends, over its mean slope, less 1.
+
+        Straight lines would make the density a staircase, which a sharp likelihood can see. A slope
+        is the harmonic mean of its two cells', and at most 3 times each (Fritsch and Carlson 1980).
+        """
+        with np.errstate(all="ignore"):
+            widths = np.diff(self.normals)
+            slopes = np.diff(self.values) / widths
+            near, ratios = widths[1:] / (widths[:-1] + widths[1:]), slopes[:-1] / slopes[1:]
+            ends = 1 / (near + (1 - near) * ratios)
+            is_smooth = np.isfinite(ratios) & (ratios > 0) & (not self.is_whole)
+            starts, ends = (np.where(is_smooth, x.clip(0, 3) - 1, 0) for x in (ends * ratios, ends))
+        return np.c_[np.append(0, starts), np.append(ends, 0)]
+
 
 def tables_of(law: Law) -> list[Table]:
     """One for each column."""
@@ -231,6 +246,8 @@ def _checked(law: Law, values: np.ndarray, log_masses: np.ndarray) -> list[Table
         tables.append(Table(normals[kept], column[kept], law.is_discrete))
     probed = np.array([table(_PROBES) for table in tables]).T
     is_far = law.is_discrete & (abs(probed - law.middle) > 1e6)  # a `cdf` may add up every term
+    if not law.is_discrete:  # a vague prior has mass beyond the range of float64
+        is_far = abs(np.log(abs(probed))) > _FARTHEST - 1
     agrees = _agree(law, _PROBES, np.where(is_far, law.middle, probed), _PROBE_TOLERANCE) | is_far
     is_sound = agrees.all(0) & (abs(special.logsumexp(log_masses, 0)) < _LOST_MASS)
     return [table if sound else None for table, sound in zip(tables, is_sound, strict=True)]

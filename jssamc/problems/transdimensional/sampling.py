@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 import jssamc
-from jssamc.precision import probes_among, require_precision
+from jssamc.precision import probes_among, require_float64, require_precision
 from jssamc.support import float_type, function, generator
 from jssamc.target import Counter, HostFunction, callable_in_jax
 from jssamc.target.batches import Batches
@@ -29,6 +29,8 @@ _SEARCH_SHARE = 0.4  # of the budget, at most
 _FIRST_STEPS, _FIRST_STEPS_A_K = 10_000, 2500  # for each chain, before its error is believed
 _BATCH, _BATCHES_A_CALL = 128, 8
 _PROBES = 8  # draws from the prior for each k, at which the likelihood is checked
+_NAN_PROBES, _MOST_NAN = 256, 0.01  # draws from the prior for each k; and a share of them
+_MOST_CUT_OFF = 0.005  # of the draws of any k, beyond the end of a prior's table
 _LEAST_EFFORT = 0.25  # of the usual search; with less, the answer says so
 _UNREACHED = 5.0  # nats by which the search's median state beats the chains' best
 
@@ -138,6 +140,7 @@ class _Job:
         )
         rng, probes = found.rng, found.prior_draws(np.repeat(self.k, _PROBES))
         checks.require_exchangeable(rng, likelihoods, shape, probes)
+        nan_share = self._nan_share(found, likelihoods)
         found.run()
         # Far from the data, a large log likelihood may have hidden a small fault.
         checks.require_exchangeable(rng, likelihoods, shape, found.states)
@@ -149,6 +152,7 @@ class _Job:
             "search": (found.is_finished, found.screened, found.effort),
             "pool": found.pool,
             "is_revised": False,
+            "nan_share": nan_share,
         }
         rough = plan.first_plan(
             plan.flat_in_k(LogPosterior(self.likelihood), k, found.proposals, log_masses),
@@ -160,6 +164,14 @@ class _Job:
             details=details,
         )
         return plan.with_method(plan.piloted(solve, rng, rough, budget), self.method)
+
+    def _nan_share(self, found: search.Search, likelihoods: Batches) -> float:
+        """Of the prior, at the worst k above 0. With no component, NaN is usual for a mixture."""
+        values = likelihoods(found.prior_draws(np.repeat(self.k[self.k > 0], _NAN_PROBES)))
+        share = np.isnan(values).reshape(-1, _NAN_PROBES).mean(1).max(initial=0)
+        if share:
+            require_float64()
+        return float(share)
 
     def length_of(self, planned: JumpPlan) -> Length:
         solve = self.solve
@@ -215,13 +227,30 @@ class _Job:
                 "max_components to agree. If not, narrow the prior."
             )
             yield jssamc.Caution(text, "k_not_found", len(excluded))
+        if (share := planned.details["nan_share"]) > _MOST_NAN:
+            text = (
+                f"log_likelihood is NaN on {share:.0%} of the prior of some k, and those states "
+                "were rejected. Return -inf where a state is impossible. If a value underflows "
+                "there, give a prior for its log."
+            )
+            yield jssamc.Caution(text, "nan_likelihood", share)
+        shared, rows = self.likelihood.shape.split(states.x)
+        is_cut = self.setting.prior.is_out_of_reach(rows).any((-2, -1))
+        is_cut |= self.setting.shared.is_out_of_reach(shared).any(-1)
+        owns = [draws.stored & (states.k == each) for each in k]
+        if (share := max(is_cut[x].sum() / max(x.sum(), 1) for x in owns)) > _MOST_CUT_OFF:
+            text = (
+                f"{share:.0%} of the draws of some k lie so far out in a prior's tail that its "
+                "values cannot be computed. Widen the prior, or check the data's units."
+            )
+            yield jssamc.Caution(text, "cut_off", share)
         if not planned.details["search"][0]:
             text = (
                 "The search for modes ended before it had stopped finding better ones. Raise "
                 "max_evaluations, lower max_components or narrow the prior."
             )
             yield jssamc.Caution(text, "search_unfinished")
-        tops = [draws.logdensity[draws.stored & (states.k == each)] for each in k]
+        tops = [draws.logdensity[own] for own in owns]
         gaps = planned.details["levels"] - np.array([x.max() if len(x) else np.inf for x in tops])
         if gaps.max() > _UNREACHED:
             text = (
