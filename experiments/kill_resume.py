@@ -127,7 +127,7 @@ SAMPLER = jssamc.adaptive(
 )
 JOBS: dict[str, Any] = {
     "run": partial(
-        jssamc.run, sampler=SAMPLER, position=np.zeros(2), num_chains=8, max_evaluations=200_000
+        jssamc.run, sampler=SAMPLER, position=np.zeros(2), num_chains=8, max_evaluations=120_000
     ),
     "evidence": partial(
         evidence.fit,

@@ -199,7 +199,9 @@ def test_rounding_that_shows_only_in_the_event_does_not_reach_the_answer():
         return -jnp.log(1 - u[0])
 
     options = {"inputs": stats.uniform(), "size": 2, "max_evaluations": 5000}
-    assert_close(rare_event.probability(KEY, lifetime, 20.0, **options), np.exp(-20), 0.1)
+    answer = rare_event.probability(KEY, lifetime, 20.0, **options)
+    assert_close(answer, np.exp(-20), 0.1)
+    assert answer.num_evaluations <= 5000
 
 
 @pytest.mark.long

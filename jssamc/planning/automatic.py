@@ -76,7 +76,7 @@ def plan_for(
     probes = probes_among(particles.positions)
     particles.counter.add(require_precision(sampler.logdensity_fn, probes, user_args(params)))
     if wish.fn is None:
-        stages = split(particles, math.inf, _ENERGY_TAIL, _STEPS)
+        stages = split(particles, math.inf, _ENERGY_TAIL, _STEPS, budget=particles.allowance)
         curve = Survival.of(stages).between(_LOWEST_ENERGY, -math.log(_ENERGY_TAIL))
     else:
         threshold = wish.threshold[()]

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jssamc.precision import probes_among, require_float64, require_precision
-from jssamc.support import generator
+from jssamc.planning.smc import resample
+from jssamc.precision import can_widen, probes_among, require_float64, require_precision
+from jssamc.support import float_type, generator
+from jssamc.target import Counter
 
 from . import cautions, hidden, scaled_sigma
 from .event import Event
@@ -33,6 +35,7 @@ _MOST_HIDDEN_DRAWS, _WIDER = 30_000, 1.5  # they are up to so much wider than th
 _POOR_JUMPS = 0.01  # effective draws from the event for each jump, below which steering is tried
 _ENOUGH, _ENOUGH_IF_HIDDEN = 150, 25  # effective draws in prospect, for it to replace the chains
 _LARGEST_TERM = 0.3  # of p: a point that would add more to the estimate is out of reach
+_PROBES, _REGION_WIDTH = 8, 0.25  # for rounding, which is set beside this share of the score's SD
 
 
 class Proposal(NamedTuple):
@@ -56,9 +59,8 @@ def planned(
     limit = int(solve.planning_limit("max_evaluations", solve.budget))
     pilots = _Pilots(event, rng, budget, limit, widest)
     if event.num_margins > 1 or budget < max(_CHAINS_FROM, _STEPS_A_CHAIN * solve.num_chains):
-        # Rounding matters only at the boundary, and a small budget cannot go there twice.
-        require_float64()
-        return pilots.for_weighting(pilots.steered(None, _MOST_STEERING))
+        pilots.check_rounding_in_the_bulk(exact)
+        return pilots.for_weighting(pilots.steered(None, _MOST_STEERING), exact)
 
     asked = event.score, slope, event.setting, event.level, event.size
     options = {"budget": budget, "limit": limit, "num_chains": solve.num_chains}
@@ -84,7 +86,7 @@ def planned(
         if (is_hidden and worth >= _ENOUGH_IF_HIDDEN) or (
             is_better and not proposal.out_of_reach(log_p, left)
         ):
-            return pilots.for_weighting(proposal)
+            return pilots.for_weighting(proposal, exact)
     plan = replace(plan, num_evaluations=event.spent, nan_scores=event.nans)
     if plan.is_rough:
         key = jax.random.fold_in(solve.key(0), 2)
@@ -99,6 +101,37 @@ class _Pilots(NamedTuple):
     budget: int  # that they are planned for
     limit: int  # that is allowed
     widest: float
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.event.spent - self.event.solve.abandoned
+
+    def check_rounding_in_the_bulk(self, exact: Setting) -> None:
+        """At once, so that a small budget seldom pays for its pilots twice."""
+        event = self.event
+        if can_widen():
+            x = self.rng.standard_normal((event.batch, event.size), float_type())
+            spread = np.ma.masked_invalid(event.margins(x).max(1)).std() or 1.0
+            unit = _REGION_WIDTH * float(spread)
+            self._probe(x[:_PROBES], exact, unit)
+
+    def check_rounding_at_the_boundary(self, steered: Steered, exact: Setting) -> None:
+        """At the failures that weigh most; or if there are none, at the highest scores."""
+        points, margins, log_weights = steered.sample
+        rows = np.argsort(margins)[-_PROBES:]
+        if len(inside := np.flatnonzero(margins >= 0)):
+            rows = inside[resample(self.rng, log_weights[inside], _PROBES)]
+        unit = np.ma.median(np.ma.masked_invalid(abs(margins[rows]))) or 1.0
+        self._probe(points[rows].astype(float_type()), exact, float(unit))
+
+    def _probe(self, points: np.ndarray, exact: Setting, unit: float) -> None:
+        """Its evaluations count, even if they end the attempt."""
+        cost = 2 * len(points)
+        try:
+            cost = require_precision(self.event.score, points, (exact,), unit)
+        finally:
+            self.event.spent += cost
+            Counter().add(cost)
 
     def calls(self, searches: int) -> int:
         """For the scaled-sigma chains of each search; 0 if they could not arrive."""
@@ -136,7 +169,7 @@ class _Pilots(NamedTuple):
 
         usual = self.budget * _STEERING_SHARE * (self.budget / 500) ** _STEERING_POWER
         searching = 0.0 if known is not None or not self.calls(1) else 2 * _SCALING_SHARE
-        room = (most_share - searching - _HIDDEN_SHARE) * (self.limit - event.spent)
+        room = (most_share - searching - _HIDDEN_SHARE) * self.left
         most = int(min(2 * usual, room, _MOST_NUMBERS / event.size))
         lengths = {"usual": min(int(usual), most), "most": most, "batch": event.batch}
         steered = steer(
@@ -147,7 +180,8 @@ class _Pilots(NamedTuple):
             steered, ends if len(ends) else np.concatenate([x.nearest for x in steered.searches])
         )
 
-    def for_weighting(self, proposal: Proposal) -> tuple[EventPlan, Proposal]:
+    def for_weighting(self, proposal: Proposal, exact: Setting) -> tuple[EventPlan, Proposal]:
+        self.check_rounding_at_the_boundary(proposal.steered, exact)
         event, sample = self.event, proposal.steered.sample
         sample = sample._replace(scores=sample.scores + event.level)
         asked = event.score, event.setting, event.level, sample, proposal.steered.basis

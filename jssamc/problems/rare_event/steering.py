@@ -207,7 +207,7 @@ class _Search:
         self._revisit(sample.points[sample.scores >= 0])
 
     def _revisit(self, failures: np.ndarray) -> None:
-        """The cross-entropy method may drop a way by chance. Draws on the way there bring it back."""
+        """The cross-entropy method may drop a way by chance. Draws towards it bring it back."""
         self.fits.pop("neglected", None)
         if self.model is not None and len(failures):
             farthest = failures[np.argsort(log_normal(failures))[:_MOST_REVISITED]]
