@@ -37,6 +37,7 @@ from jssamc.support import (
     usual_settings,
     whole_number,
 )
+from jssamc.target import drop_stale_programs
 
 DEFAULT_CHAINS, DEFAULT_DRAWS = 20, 1000
 _DRAW_BYTES = 2**22  # a chain's default store
@@ -137,6 +138,7 @@ def run_chains(
         >>> print(result.converged, f"{result.log_probs[-1]:.0f}")
         True -8
     """
+    refresh(sampler, position, params, observe)
     sampler = for_start(sampler, position, params)
     state = begin(
         sampler, position, num_chains, num_steps, params, observe, observe_every, num_draws, trace
@@ -278,6 +280,23 @@ def begin(
         state = start.fresh(*arguments)
     _check_start(sampler, state, params)
     return state
+
+
+def user_calls(
+    sampler: Sampler, position: PyTree, params: PyTree, observe: Any = None
+) -> list[tuple[Any, ...]]:
+    """The log density, the partition's functions and `observe`, each with example arguments."""
+    checked_sampler(sampler)
+    start = position.state if isinstance(position, Result) else position
+    arguments = count_and_example(start, None)[1], *user_args(params)
+    own = [getattr(axis, "fn", None) for axis in sampler.partition.table_axes()]
+    return [(fn, *arguments) for fn in (sampler.logdensity_fn, *own, observe) if fn]
+
+
+def refresh(sampler: Sampler, position: PyTree, params: PyTree, observe: Any = None) -> None:
+    """So that the next run sees what the user's functions compute now."""
+    for call in user_calls(sampler, position, params, observe):
+        drop_stale_programs(*call)
 
 
 def for_start(sampler: Sampler, position: PyTree, params: PyTree) -> Sampler:

@@ -14,7 +14,7 @@ from scipy.special import betaln, gammaln
 
 import jssamc
 from jssamc import interop
-from jssamc.problems import evidence, rare_event
+from jssamc.problems import evidence, permutation, rare_event
 from jssamc.target import HostFunction, callable_in_jax
 from tests.data.long_run import small
 
@@ -206,3 +206,75 @@ def test_a_checkpoint_that_another_program_holds_does_not_end_the_run(tmp_path, 
         patch.setattr(os, "replace", refuse)
         longer = small(checkpoint=path, num_steps=2 * first.num_steps)
     assert longer.num_steps == 2 * jssamc.load(path).num_steps
+
+
+def test_a_function_that_reads_a_changed_variable_gives_the_new_answer():
+    data = {}
+
+    def logdensity(x):
+        return -((x - data["centre"]) ** 2) / 2
+
+    def gap(x, y):
+        return jnp.quantile(x, data["level"]) - jnp.quantile(y, data["level"])
+
+    sampler = jssamc.mcmc(logdensity, jssamc.by_energy([1.0]), jssamc.random_walk(2.0))
+    for solve, data["centre"] in ((jssamc.run, 0), (jssamc.run, 2), (jssamc.run_chains, 4)):
+        result = solve(KEY, sampler, 0.0, num_chains=8, num_steps=20_000)
+        mean, error = result.expectation(lambda x: x), result.expectation_stderr(lambda x: x)
+        assert_close(mean, error, data["centre"], 0.05)
+    x, y = [-9, -7, 0.5, 8, 10], [-1, -0.5, 0, 0.7, 1]
+    found = [permutation.exact(x, y, statistic=gap).p for data["level"] in (0.25, 0.75)]
+    assert found[0] > 0.5 > found[1]
+
+
+def test_data_that_differ_only_in_float64_make_different_programs():
+    data = {}
+
+    def misfit(x):
+        return jnp.sum(x - data["times"])
+
+    days = np.array([[2458000.31, 2458000.30], [2458000.15, 2458000.35]])
+    first, second, again = (callable_in_jax(misfit, 0.0) for data["times"] in days[[0, 1, 0]])
+    assert first != second and first == again
+
+
+def test_a_statistic_of_data_with_an_offset_counts_no_false_ties():
+    def gap(x, y):
+        return x.mean() - y.mean()
+
+    x, y = make_rng(3).normal(0, 0.002, (2, 9)) + np.array([[0.001], [0]])
+    centred, offset = (permutation.exact(x + add, y + add, statistic=gap) for add in (0, 9.81))
+    assert offset.converged and offset.p == pytest.approx(centred.p, rel=1e-3)
+
+
+def test_an_event_that_few_draws_reach_has_an_error_that_covers_it():
+    sampler = jssamc.adaptive(
+        lambda x: -x @ x / 2, jssamc.by_energy(np.arange(3.0, 30, 2)), jssamc.random_walk(0.8)
+    )
+    result, levels = run(sampler, np.zeros(10), 100_000), np.array([0.0, 3, 4, 5])
+    errors = result.expectation_stderr(lambda x: x[0] > levels)
+    found = result.expectation(lambda x: x[0] > levels)
+    assert_close(found, errors, scipy.stats.norm.sf(levels), 0.03)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("size", "share", "spike"), [(10, 0.1, 0.001), (40, 0.01, 0.01)])
+def test_a_slab_that_no_step_reaches_is_not_dropped_from_the_prior(size, share, spike):
+    def log_prior(x):
+        parts = stats.norm.logpdf(x[:, None], 0, np.array([spike, 10]))
+        return special.logsumexp(parts, 1, np.array([1 - share, share])).sum()
+
+    with pytest.raises(ValueError, match="a spike and a slab"):
+        evidence.fit(KEY, log_prior, lambda x: -x @ x / 2, np.zeros(size))
+
+
+@pytest.mark.long
+def test_a_numpyro_model_whose_data_rule_out_the_usual_starts():
+    numpyro = pytest.importorskip("numpyro")
+    laws = numpyro.distributions
+
+    def model(y):
+        numpyro.sample("y", laws.Uniform(0, numpyro.sample("top", laws.Exponential(0.1))), obs=y)
+
+    exact = scipy.stats.expon(scale=10).expect(lambda top: top**-2.0, lb=15)
+    assert_right(evidence.from_numpyro(KEY, model, jnp.array([3.0, 15.0])), np.log(exact), 0.03)

@@ -35,6 +35,14 @@ class _Weak:
 
     reference: weakref.ref[Any]
 
+    def on_release(self, action: Callable[..., Any], *args: Any) -> None:
+        fn: Any = self.reference()
+        weakref.finalize(fn.__self__ if inspect.ismethod(fn) else fn, action, *args)
+
+
+_PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_CODES: dict[_Weak, dict[str, str]] = {}  # what each function last computed, for each signature
+
 
 class Program:
     """JAX takes options only on the outermost `jit`; inside another, this is a plain one."""
@@ -44,6 +52,11 @@ class Program:
         self._fn, self._options = fn, options
         self._static = tuple(names.index(name) for name in static)
         self._jits: dict[tuple[_Weak, ...], Callable[[Options], Any]] = {}
+        _PROGRAMS.add(self)
+
+    def forget(self, fn: _Weak) -> None:
+        for key in [key for key in list(self._jits) if fn in key]:
+            self._jits.pop(key, None)
 
     def __call__(self, *args: Any, options: Options | None = None) -> Any:
         options = self._options if options is None else options
@@ -70,9 +83,7 @@ class Program:
         if (key := tuple(found)) not in self._jits:
             self._jits[key] = self._new_jit()
             for weak in key:
-                fn = weak.reference()
-                owner = fn.__self__ if inspect.ismethod(fn) else fn
-                weakref.finalize(owner, self._jits.pop, key, None)
+                weak.on_release(self._jits.pop, key, None)
         return self._jits[key], weak_args
 
     def _new_jit(self) -> Callable[[Options], Any]:
@@ -105,6 +116,19 @@ def program(*static: str, one_pass: bool = False) -> Callable[[Callable[..., Any
     be a frozen dataclass with `__call__`, so that equal wrappers share their compiled code.
     """
     return lambda fn: Program(fn, static, _FOR_ONE_PASS if one_pass else FOR_LOOPS)
+
+
+def forget_if_changed(fn: Callable[..., Any], signature: str, code: str) -> None:
+    """Drop the programs of `fn`, if its `code` for that `signature` is not what it was."""
+    found: list[Any] = []
+    _with_functions(fn, lambda part: found.append(_weak(part)), True)
+    for weak in (x for x in found if isinstance(x, _Weak)):
+        if weak not in _CODES:
+            weak.on_release(_CODES.pop, weak, None)
+        if _CODES.setdefault(weak, {}).get(signature, code) != code:
+            for each in _PROGRAMS:
+                each.forget(weak)
+        _CODES[weak][signature] = code
 
 
 def is_nested(args: Any) -> bool:

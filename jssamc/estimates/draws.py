@@ -25,6 +25,8 @@ from jssamc.support import (
     whole_number,
 )
 
+_FEWEST_IN_AN_EVENT = 30  # effective draws, for their own spread to give its error
+
 
 @record
 class Draws:
@@ -69,14 +71,26 @@ class Draws:
 
     @in_own_precision
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
-        """The standard error of `expectation(fn)`, by leaving out each chain in turn."""
+        """The standard error of `expectation(fn)`, by leaving out each chain in turn.
+
+        For an event that few draws decide, it is at least the weight of the heaviest draw: chains
+        cannot show what none of them has seen.
+        """
         frozen = lax.stop_gradient(self)
         weights = jnp.exp(frozen.log_weight)
+
+        def is_scarce(event: Array) -> Array:
+            own = _scaled(weights, event)
+            own /= jnp.maximum(own.max((0, 1)), jnp.finfo(own.dtype).tiny)
+            return own.sum((0, 1)) ** 2 <= _FEWEST_IN_AN_EVENT * jnp.sum(own**2, (0, 1))
 
         def error(values: Array) -> Array:
             centred = values - values[0, -1]  # against cancellation in float32
             sums = frozen._left_out_sum(_scaled(weights, centred))
-            return pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
+            found = pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
+            is_event = jnp.all((values == 0) | (values == 1), (0, 1))
+            is_blind = is_event & (is_scarce(values) | is_scarce(1 - values))
+            return jnp.hypot(found, jnp.where(is_blind, weights.max(), 0))
 
         return jax.tree.map(error, frozen._values(fn))
 

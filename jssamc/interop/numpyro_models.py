@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -42,6 +43,7 @@ def numpyro_target(
     """
     require("numpyro")
     from numpyro import handlers
+    from numpyro.infer import init_to_sample
     from numpyro.infer.util import initialize_model
 
     if callable(key):
@@ -50,9 +52,12 @@ def numpyro_target(
         handlers.substitute(handlers.seed(function("model", model), key), substitute_fn=_feasible)
     ).get_trace(*args, **kwargs)
     _check_latent(sites)
-    start, potential, postprocess, _ = initialize_model(
-        key, model, model_args=args, model_kwargs=kwargs, dynamic_args=True, validate_grad=False
-    )
+    options = {"model_args": args, "model_kwargs": kwargs, "dynamic_args": True}
+    initialised = partial(initialize_model, key, model, **options, validate_grad=False)
+    try:
+        start, potential, postprocess, _ = initialised()
+    except RuntimeError:  # the data rule out all of NumPyro's usual starts, which lie near 0
+        start, potential, postprocess, _ = initialised(init_strategy=init_to_sample)
 
     def keywords(params: Mapping[str, Any] | None) -> dict[str, Any]:
         if params is not None and not isinstance(params, Mapping):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.programs import is_nested
-from jssamc.chains import begin, per_chain, run_chains
+from jssamc.chains import begin, per_chain, refresh, run_chains
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import Best
 from jssamc.core.target import user_args
@@ -89,6 +89,7 @@ def optimise(
     search = partial(_search, key, plain, whole_number("num_steps", num_steps), height, gradients)
 
     def scored(position: PyTree, params: PyTree) -> Best:
+        refresh(plain, position, params)
         state = begin(plain, position, num_chains, 1, params, None, 1, 1, 0)
         return jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), state.chains.best)
 

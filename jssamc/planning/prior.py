@@ -6,6 +6,7 @@ is uniform between two walls is sampled as a normal quantile instead, which a mi
 """
 
 import numpy as np
+from scipy import special
 
 from jssamc.mixtures import variational
 from jssamc.mixtures.density import Mixture
@@ -27,6 +28,9 @@ _SHRINKS, _LOG_RANGE = 0.3 ** np.arange(8), 10  # of a first cloud; and the dens
 _MOST_MOVES, _LAG = 120, 3  # the quantiles must stand still over the last few
 _FARTHEST, _WIDEST = 1e30, 1e17  # beyond these the prior counts as improper
 _CROWDED = 0.01  # a fifth of the mass within this share of the range spans too many decades
+_OFFSETS = np.outer([1, -1], 2.0 ** np.arange(-14, 13)).reshape(-1, 1)  # in the particles' range
+_LINES = 64  # along which the prior is integrated, or one for each coordinate
+_BY_CHANCE, _MOST_UNREACHED = 4, 0.01  # particles that a far part may lack; and a share of the mass
 
 
 def walls(target: FlatTarget, start: np.ndarray) -> Box | None:
@@ -101,6 +105,30 @@ def require_precision(kernel: MixtureKernel) -> None:
     points, floor = kernel.points, float(kernel.particles.walkers.logdensity.min())
     kernel.target.require_precision(points, PRIOR)
     kernel.target.require_precision(2 * points - np.median(points, 0), PRIOR, floor - 1)
+
+
+def refuse_unreached_mass(kernel: MixtureKernel) -> None:
+    """Steps do not leave a spike for its slab, and the evidence would be that of the spike alone.
+
+    So the prior is integrated along each coordinate, through a few particles and far beyond all.
+    """
+    points, size = kernel.points, kernel.target.size
+    low, high = points.min(0), points.max(0)
+    offsets, shares = _OFFSETS * (high - low), []
+    for point in points[: max(_LINES // size, 1)]:
+        values = point + offsets
+        logs = _with_each(kernel.target, point[None], values)[0] + np.log(abs(_OFFSETS))
+        logs = np.where(np.isfinite(logs), logs, -np.inf)
+        is_far = (values < 2 * low - high) | (values > 2 * high - low)
+        shares.append(np.sum(special.softmax(logs, 0), 0, where=is_far))
+    lost = np.mean(shares, 0)
+    if (share := lost[lost > _BY_CHANCE / len(points)].sum()) > _MOST_UNREACHED:
+        raise ValueError(
+            f"about {-np.expm1(-share):.0%} of the prior lies far beyond the part that steps can "
+            f"reach, as with a spike and a slab, most of all in coordinate {np.nanargmax(lost)}. "
+            "Give its quantile function to evidence.from_transform; or for a linear regression, "
+            "use variable_selection."
+        )
 
 
 def _cloud(

@@ -117,6 +117,7 @@ class _Tempering:
         """`known` holds the start, and any points in modes that the user knows of."""
         kernel, search = self.kernel, self.search
         prior.require_precision(kernel)
+        prior.refuse_unreached_mass(kernel)
         first = [kernel.rung(PRIOR), *self._support_rungs(known)]
         hot = kernel.points, kernel.mixture
         search.follow(known, is_known=True)

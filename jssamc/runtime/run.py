@@ -10,7 +10,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssamc.chains import PerChain, as_arrays, checked_sampler, count_and_example, run_chains
+from jssamc.chains import (
+    PerChain,
+    as_arrays,
+    checked_sampler,
+    count_and_example,
+    refresh,
+    run_chains,
+    user_calls,
+)
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State
 from jssamc.core.target import user_args
@@ -99,7 +107,7 @@ def run(
     if error is not None and tolerance is None:
         raise TypeError("error is what tolerance applies to. Give tolerance= too.")
     start = position.state if isinstance(position, Result) else position
-    count, example = count_and_example(start, num_chains)
+    count = count_and_example(start, num_chains)[0]
     solve = Solve(
         key,
         count,
@@ -122,16 +130,14 @@ def run(
         worst_error if error is None else function("error", error),
         None if min_steps is None else whole_number("min_steps", min_steps),
     )
-    own = [getattr(axis, "fn", None) for axis in sampler.partition.table_axes()]
-    calls = [
-        (fn, example, *user_args(params)) for fn in (sampler.logdensity_fn, *own, observe) if fn
-    ]
+    calls = user_calls(sampler, position, params, observe)
     if pool is not None and not host_functions_of(calls):
         sampler = replace(sampler, logdensity_fn=on_host(sampler.logdensity_fn))
         calls[0] = (sampler.logdensity_fn, *calls[0][1:])
 
     def attempt(sampler: Sampler, position: PyTree, params: PyTree) -> Result:
         start = position.state if isinstance(position, Result) else position
+        refresh(sampler, position, params, observe)
         with solve.supervising("run", {"the start": start, "params": params}, calls=calls):
             recording = observe, observe_every, num_draws, trace
             job = Job(sampler, start, count, params, recording, solve.platform, asked_start=start)

@@ -1,12 +1,19 @@
 """Where a user's functions are called from the host: counted, and in NumPy if need be."""
 
 from jssamc.target.counter import Counter, reporting_to
-from jssamc.target.functions import HostFunction, callable_in_jax, host_function, traced
+from jssamc.target.functions import (
+    HostFunction,
+    callable_in_jax,
+    drop_stale_programs,
+    host_function,
+    traced,
+)
 
 __all__ = [
     "Counter",
     "HostFunction",
     "callable_in_jax",
+    "drop_stale_programs",
     "host_function",
     "reporting_to",
     "traced",

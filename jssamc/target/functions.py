@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jssamc.backends.programs import program
+from jssamc.backends.programs import forget_if_changed, program
 from jssamc.backends.rewriting.interpreter import constants, equations
 from jssamc.precision import float64
 from jssamc.support import (
@@ -131,11 +131,26 @@ class TracedFunction:
 
 def traced(fn: Callable[..., Any], *arguments: Any) -> TracedFunction:
     """It raises whatever `fn` raises on JAX's abstract arrays."""
+    code = _code_of(fn, arguments)
+    if float_type() == np.float32:  # data may differ only in digits that a retry will use
+        with float64(), contextlib.suppress(Exception):
+            code += _code_of(fn, arguments)
+    return TracedFunction(hashable(fn), code)
+
+
+def drop_stale_programs(fn: Callable[..., Any], *arguments: Any) -> None:
+    """Of `fn`, if a global variable or an attribute that it reads has changed since they ran."""
+    with contextlib.suppress(Exception):  # the caller's own checks follow, and name the cause
+        signature = str((float_type(), jax.eval_shape(lambda *args: args, *arguments)))
+        forget_if_changed(fn, signature, _code_of(fn, arguments))
+
+
+def _code_of(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     closed = jax.make_jaxpr(lambda *args: fn(*args))(*arguments)  # a new function is not cached
     code = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", str(closed)).encode())
     for value in numbers_in(list(constants(closed))):
         code.update(np.asarray(value).tobytes())
-    return TracedFunction(hashable(fn), code.hexdigest())
+    return code.hexdigest()
 
 
 def callable_in_jax(

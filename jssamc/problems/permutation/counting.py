@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jssamc.precision import in_float64_if_possible, until_float64_is_needed
+
 from .._shared import finite_array
 from . import splits
 from .answer import PValue
@@ -24,6 +26,12 @@ def exact(
         >>> print(f"{permutation.exact([4, 5, 6], [1, 2, 3], alternative='two-sided').p:.2f}")
         0.10
     """
+    with until_float64_is_needed():
+        return _counted(x, y, statistic, alternative)
+    return in_float64_if_possible(lambda: _counted(x, y, statistic, alternative))
+
+
+def _counted(x: Any, y: Any, statistic: splits.Statistic | None, alternative: str) -> PValue:
     problem = splits.problem(x, y, statistic, alternative)
     x, y = finite_array("x", x, 1), finite_array("y", y, 1)
     values, size = np.append(x, y), min(len(x), len(y))

@@ -50,8 +50,15 @@ def p_value(
         True
     """
     solve = Solve(key, num_chains, num_steps, **options)
-    tolerance = positive_number("tolerance", tolerance)
-    problem = splits.problem(x, y, statistic, alternative)
+    asked = statistic, alternative, positive_number("tolerance", tolerance)
+    return solve.precisely(
+        lambda: _sampled(solve, splits.problem(x, y, statistic, alternative), *asked)
+    )
+
+
+def _sampled(
+    solve: Solve, problem: splits.Problem, statistic: Any, alternative: str, tolerance: float
+) -> PValue:
     sizes = len(problem.start.x), len(problem.start.y)
 
     def length_of(plan: planning.Plan) -> Length:

@@ -11,13 +11,16 @@ from jax import Array
 
 import jssamc
 from jssamc.backends.programs import program
+from jssamc.precision import require_float64
 from jssamc.support import as_floats
+from jssamc.target import drop_stale_programs
 from jssamc.target.functions import hashable
 
 from .._shared import at, finite_array, one_of, pick
 
 MAX_VALUES = 20_000
 ALTERNATIVES = ("greater", "less", "two-sided")
+_SLACK_MARGIN = 16  # so the slack for ties is under 0.0005 SD, and adds under 1% to any p
 _PROBES, _CAPACITIES = 64, (128, 1024, MAX_VALUES)
 Statistic = Callable[[Array, Array], Any]
 
@@ -159,6 +162,7 @@ def _any_statistic(given: np.ndarray, size: int, statistic: Statistic, side: np.
     score = _Score(hashable(statistic))
     values, rng = as_floats(given), np.random.default_rng(0)
     distinct, which = np.unique(values, return_inverse=True)
+    drop_stale_programs(score, Split(values[:size], values[size:]), side)
 
     def scored(rows: np.ndarray, side: np.ndarray = side) -> np.ndarray:
         try:
@@ -188,6 +192,8 @@ def _any_statistic(given: np.ndarray, size: int, statistic: Statistic, side: np.
 
     failures: tuple[jssamc.Caution, ...] = ()
     blurred = np.abs(values - given).max() > 1e-3 * given.std() and np.ptp(given) > 0
+    if blurred or 0 < small < _SLACK_MARGIN * slack:
+        require_float64()
     if blurred or not by_order.max() <= max(small, slack):
         text = (
             f"The statistic depends on the order within a sample, or {values.dtype} is too coarse "
