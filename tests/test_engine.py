@@ -1,5 +1,6 @@
 """The engine as a JAX program: purity, compiling, counters and other platforms."""
 
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -22,9 +23,9 @@ MCMC = jssamc.mcmc(*TABLE)
 
 
 def test_a_new_key_t0_params_or_length_compiles_nothing():
-    compiles = []
+    compiles = []  # the user's functions are traced again, to see if they have changed
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compiles.append(event) if "compile" in event else None
+        lambda event, *_, **__: compiles.append(event) if re.search("mlir|backend", event) else None
     )
 
     def call(seed, t0, params, num_steps):
