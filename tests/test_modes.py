@@ -8,7 +8,6 @@ from exact import KEY, assert_close, fires, make_rng
 from jax.scipy.stats import norm
 
 import jssamc
-from experiments.real_targets import posteriors
 from jssamc import planning
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
@@ -131,6 +130,7 @@ def test_bad_input(options, message):
 
 @pytest.mark.long
 def test_the_true_period_is_found_among_its_aliases():
+    posteriors = pytest.importorskip("experiments.real_targets.posteriors")  # it needs NumPyro
     transform, log_likelihood, exact = posteriors.alias(signal=14)
     found = evidence.from_transform(KEY, transform, log_likelihood, 3)
     assert found.converged and found.search.num_descents > 2000

@@ -142,7 +142,9 @@ def test_doubtful_answers_say_so(monkeypatch):
     dwarfed = permutation.p_value(KEY, np.append(X[1:], 1e15), Y, num_steps=1e4)
     assert not dwarfed.converged and "Rounding" in dwarfed.warnings[0]
     coarse = permutation.exact(SMALL[0] + 1e9, SMALL[1] + 1e9, statistic=mean_difference)
-    assert coarse.converged == jax.config.jax_enable_x64
+    assert coarse.converged and coarse.p == permutation.exact(*SMALL).p  # it took float64
+    by_order = permutation.exact(*SMALL, statistic=lambda x, y: x[0] - y[0])
+    assert not by_order.converged
     monkeypatch.setattr(sampling, "SMALLEST_P", 1e-3)
     bounded = permutation.p_value(KEY, X, Y)
     assert not bounded.converged and "upper bound" in bounded.warnings[0]

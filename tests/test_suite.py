@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.suite import jobs, rows
+from experiments.suite import rows
 from experiments.suite.rows import Outcome, Row
 
 
@@ -52,5 +52,6 @@ def test_saved_rows_are_compared_by_grade_and_by_time_to_equal_error(tmp_path):
 
 
 def test_the_short_lists_name_jobs_that_exist():
+    jobs = pytest.importorskip("experiments.suite.jobs")  # they need NumPyro
     assert set(jobs.QUICK) <= set(jobs.JOBS)
     assert all(any(re.match(pattern, name) for name in jobs.JOBS) for pattern in jobs.EXTRA)
