@@ -16,6 +16,8 @@ from jssamc import interop
 from jssamc.problems import changepoint, evidence, ising, permutation, rare_event
 from jssamc.problems import variable_selection as selection
 
+pytestmark = pytest.mark.slow
+
 SERIES = make_rng(0).normal(size=60) + 3 * (np.arange(60) >= 30)
 TABLE = make_rng(1).normal(size=(50, 4))
 COLUMNS, RESPONSE = TABLE[:, :3], 0.4 * TABLE[:, 0] + TABLE[:, 3]

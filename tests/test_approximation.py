@@ -10,6 +10,8 @@ from scipy import optimize, special
 
 import jssamc
 
+pytestmark = pytest.mark.slow
+
 SPINS = jnp.ones((4, 4))
 
 

@@ -21,6 +21,8 @@ from scipy import stats
 
 import jssamc
 
+pytestmark = pytest.mark.slow
+
 WALK = jssamc.random_walk(1.0)
 EDGES = np.array([0.5, 1, 2, 4, 6, 8])
 PARTITION = jssamc.by_statistic(jnp.sum, EDGES)

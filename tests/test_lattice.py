@@ -17,6 +17,8 @@ from jssamc.problems.lattice import counting
 from jssamc.problems.lattice.models import square_pairs
 from jssamc.problems.lattice.target import target_of
 
+pytestmark = pytest.mark.slow
+
 POTTS = lattice.potts(3, 4)
 
 

@@ -14,6 +14,8 @@ from jssamc.problems import changepoint, evidence, lattice, permutation, rare_ev
 from jssamc.problems import variable_selection as selection
 from jssamc.runtime.solve import Options
 
+pytestmark = pytest.mark.slow
+
 CHECKS = FAULTS | SIGNS | NOTES
 # No ready-made problem builds what these are about.
 OWN_PARTS = {"bad_settings", "bad_starts", "local_mismatch", "coarse_edges", "end_mass"}

@@ -25,6 +25,8 @@ from scipy import stats
 
 import jssamc
 
+pytestmark = pytest.mark.slow
+
 UNEVEN = np.linspace(1, 3, REGIONS)
 SAMPLERS = {
     "ssamc": jssamc.ssamc(*TABLE, t0=50, desired=UNEVEN),

@@ -10,6 +10,8 @@ from scipy import optimize, special, stats
 import jssamc
 from jssamc.smoothers.kernel import smoothed_visits
 
+pytestmark = pytest.mark.slow
+
 SIZE = 12
 BANDWIDTHS = [0.0, 0.2, 0.4, 0.7, 1.01, 1.5, 2.5, 6.0, 100.0]
 
