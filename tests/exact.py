@@ -108,4 +108,5 @@ TABLE = (
     jssamc.by_index(table_region, REGIONS),
     jssamc.metropolis(lopsided_step, uniforms=1),
 )
-BUMPY = make_rng(0).normal(0, 1.5, STATES)
+# One fixed target, as the tests' lengths suit the depth of its valleys.
+BUMPY = np.random.default_rng(0).normal(0, 1.5, STATES)

@@ -40,7 +40,7 @@ FLATTENING = ["ssamc", "samc", "adaptive"]
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_matches_the_exact_probabilities(name):
     params = table(BUMPY)
-    result = run(SAMPLERS[name], 0, 200_000, params=params)
+    result = run(SAMPLERS[name], 0, 1_000_000, params=params)
     assert_matches(result, np.exp(table_probs(params)))
     assert result.converged, result.summary()
     np.testing.assert_allclose(result.probs.sum(), 1, rtol=1e-5)
@@ -67,7 +67,7 @@ def test_random_targets_with_empty_regions_first_last_and_between(name, seed):
 
 @pytest.mark.parametrize("name", FLATTENING)
 def test_a_shift_of_the_log_density_changes_nothing(name):
-    result = run(SAMPLERS[name], 0, 200_000, params=table(BUMPY + 1e4))
+    result = run(SAMPLERS[name], 0, 1_000_000, params=table(BUMPY + 1e4))
     assert_matches(result, np.exp(table_probs(table(BUMPY))))
 
 

@@ -184,8 +184,9 @@ def test_a_narrow_peak_among_wide_points_gets_its_own_normal():
     rng = make_rng(1)
     peak = rng.normal([0.3, -1], [1e-5, 0.05], (150, 2))
     mixture = clusters.fit(np.vstack([rng.normal(size=(3000, 2)), peak]), 8)
-    widths = np.sqrt(mixture.covariances[:, 0, 0])
-    assert 0.5e-5 < widths.min() < 2e-5
+    fresh = rng.normal([0.3, -1], [1e-5, 0.05], (500, 2))
+    exact = stats.norm.logpdf(fresh, [0.3, -1], [1e-5, 0.05]).sum(1) + np.log(150 / 3150)
+    assert np.mean(exact - mixture.logpdf(fresh)) < 0.5  # one wide normal would lose 11 nats
 
 
 def by_rank(components, active):

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jssamc
 
@@ -50,5 +51,7 @@ def same_bits(first, second):
     return all(np.asarray(a).tobytes() == np.asarray(b).tobytes() for a, b in pairs)
 
 
-def is_right(result, errors=5):
+def is_right(result):
+    """At the level of `assert_close`: an error bar from six chains has long tails."""
+    errors = stats.t(len(result.visits) - 1).isf(5e-5)
     return bool(np.all(np.abs(result.log_probs - EXACT) < errors * result.log_probs_stderr))
