@@ -73,7 +73,7 @@ def test_finds_the_model_and_only_a_true_change(model):
     assert sum(fit.models.values()) == pytest.approx(1)
     (change,) = auto(SERIES[model] + 5 * LATE).changes
     assert (change.row, change.kind) == (120, "level")
-    assert change.size == pytest.approx(5, abs=1)
+    assert change.size == pytest.approx(5, abs=2.4 if "AR" in model else 1)  # 4 SDs of a step
 
 
 def test_heavy_tails_are_seldom_changes():

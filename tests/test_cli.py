@@ -88,7 +88,8 @@ def test_auto_names_its_model_the_column_and_the_lines_left_out(run, path):
     )
     (change,) = answer["changes"]
     assert (change["row"], change["kind"]) == (40, "level")
-    assert change["size"] == pytest.approx(SERIES[40:].mean() - SERIES[:40].mean())
+    slack = 1e-5 if answer["model"] == "level" else 0.1  # another model weighs the rows unevenly
+    assert change["size"] == pytest.approx(SERIES[40:].mean() - SERIES[:40].mean(), abs=slack)
     out = run(path)[1]
     assert out.startswith("Column 'z'") and "Line 73 left out: the sum" in out
     assert f"{answer['model']} is the most probable" in out

@@ -85,7 +85,7 @@ class Draws:
             return own.sum((0, 1)) ** 2 <= _FEWEST_IN_AN_EVENT * jnp.sum(own**2, (0, 1))
 
         def error(values: Array) -> Array:
-            centred = values - values[0, -1]  # against cancellation in float32
+            centred = values - _scaled(weights, values).sum((0, 1))  # against cancellation
             sums = frozen._left_out_sum(_scaled(weights, centred))
             found = pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
             is_event = jnp.all((values == 0) | (values == 1), (0, 1))
