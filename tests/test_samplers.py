@@ -79,7 +79,7 @@ def test_a_shift_of_the_log_density_changes_nothing(name):
 )
 def test_adaptive_crosses_a_span_of_1000(steps, start):
     params = table(BUMPY - np.repeat(np.cumsum(steps), 2))
-    result = run(SAMPLERS["adaptive"], start, 200_000, params=params)
+    result = run(SAMPLERS["adaptive"], start, 500_000, params=params)
     assert_close(result.log_probs, result.log_probs_stderr, table_probs(params), 0.05)
     assert result.converged, result.summary()
 
