@@ -235,7 +235,7 @@ class _Job:
             )
             yield jssamc.Caution(text, "nan_likelihood", share)
         shared, rows = self.likelihood.shape.split(states.x)
-        is_cut = self.setting.prior.is_out_of_reach(rows).any((-2, -1))
+        is_cut = np.asarray(self.setting.prior.is_out_of_reach(rows).any((-2, -1)))
         is_cut |= self.setting.shared.is_out_of_reach(shared).any(-1)
         owns = [draws.stored & (states.k == each) for each in k]
         if (share := max(is_cut[x].sum() / max(x.sum(), 1) for x in owns)) > _MOST_CUT_OFF:
