@@ -22,6 +22,7 @@ from jssamc.derivatives import has_gradient
 from jssamc.estimates.assemble import result_of
 from jssamc.estimates.result import Result
 from jssamc.moves.default import Form, Learned
+from jssamc.moves.periodic import may_repeat
 from jssamc.moves.tuning import defaults
 from jssamc.partitions import has_coarse_edges
 from jssamc.positions import describe, real_size
@@ -316,10 +317,11 @@ def _with_suited_form(sampler: Sampler, position: PyTree, params: PyTree) -> Lea
     """Only its static form is asked for. As a program, it is traced once for each target."""
     position, args = start.prepared(sampler, position), first_args(sampler, params)
 
-    def is_smooth() -> bool:
-        return has_gradient(lambda x: sampler.logdensity_fn(x, *args), position)
+    def logdensity(position: PyTree) -> Array:
+        return sampler.logdensity_fn(position, *args)
 
-    return Learned(Form.of(real_size(position), is_smooth))
+    form = Form.of(real_size(position), lambda: has_gradient(logdensity, position))
+    return Learned(form._replace(periodic=may_repeat(logdensity, position)))
 
 
 def checked_sampler(sampler: Any) -> Sampler:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jssamc.support import (
     whole_number,
 )
 
+P = TypeVar("P", bound="Partition")
 MAX_REGIONS = 10**6
 _MOST_MOVED = 0.02  # by rounding, of the least gap between edges or of 1
 
@@ -125,6 +126,34 @@ class Binned(Partition):
     def lambda_ranges(self) -> tuple[Any, ...]:
         count = self.shape[0] - 1
         return ((self.edges[-1] - self.edges[0]) * (count / (count - 1)) if count > 1 else 1.0,)
+
+
+@record
+class Cyclic(Partition):
+    """Regions of a statistic that repeats. `unrolled` bins the one period from `origin`."""
+
+    unrolled: Binned
+    origin: Any
+    period: Any
+
+    fn = property(lambda self: self.unrolled.fn)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.unrolled.shape
+
+    def measure(self, position: PyTree, *args: Any) -> PyTree:
+        return self.unrolled.measure(position, *args)
+
+    def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
+        (angle,) = self.lambda_coordinates(logdensity, statistic)
+        return self.unrolled.locate_in_range(logdensity, angle)
+
+    def lambda_coordinates(self, logdensity: Array, statistic: PyTree) -> tuple[Array, ...]:
+        return (self.origin + (statistic - self.origin) % self.period,)
+
+    def lambda_ranges(self) -> tuple[Any, ...]:
+        return (self.period,)
 
 
 @record
@@ -239,14 +268,29 @@ def by_energy(edges: ArrayLike | list[float]) -> Partition:
     return _binned(None, edges)
 
 
-def by_statistic(fn: Callable[..., Any], edges: ArrayLike | list[float]) -> Partition:
+def by_statistic(
+    fn: Callable[..., Any], edges: ArrayLike | list[float], *, periodic: bool = False
+) -> Partition:
     """Regions of the scalar `fn(position)`. n edges make n + 1 left-closed regions.
+
+    If it is `periodic`, as an angle is, the last edge is the first one a period later. The value
+    is then taken round into that span, and n edges make n - 1 regions.
 
     Example:
         >>> jssamc.by_statistic(lambda x: x[0], jnp.linspace(-3, 3, 7)).num_regions
         8
+        >>> jssamc.by_statistic(lambda x: x[0], jnp.linspace(0, 360, 7), periodic=True).num_regions
+        6
     """
-    return _binned(function("fn", fn), edges)
+    whole = _binned(function("fn", fn), edges)
+    if not periodic:
+        return whole
+    if len(edges := whole.edges) < 3:
+        raise ValueError(
+            f"a periodic partition needs 3 or more edges, from one end of the period to the other, "
+            f"but has {len(edges)}. Try jnp.linspace(-jnp.pi, jnp.pi, 25)."
+        )
+    return Cyclic(_binned(fn, edges[1:-1]), edges[0], edges[-1] - edges[0])
 
 
 def by_index(fn: Callable[..., Any], num_regions: int) -> Partition:
@@ -268,7 +312,7 @@ def joint(a: Partition, b: Partition) -> Partition:
         (5, 2)
     """
     for name, part in (("a", a), ("b", b)):
-        if not isinstance(part, Binned | Indexed):
+        if not isinstance(part, Binned | Cyclic | Indexed):
             raise TypeError(
                 f"{name} must come from by_energy, by_statistic or by_index, but is "
                 f"{type(part).__name__}. For more than two ways, number the cells with by_index."
@@ -301,7 +345,7 @@ def has_coarse_edges(partition: Partition) -> bool:
     return float_type() == np.float32 and any(x.dtype == np.float64 for x in edges)
 
 
-def _binned(fn: Callable[..., Any] | None, edges: Any) -> Partition:
+def _binned(fn: Callable[..., Any] | None, edges: Any) -> Binned:
     traced = is_traced(edges)
     edges = (jnp if traced else np).asarray(edges)
     if edges.ndim != 1 or not edges.size or edges.dtype.kind not in "iuf":
@@ -337,7 +381,7 @@ def _evenly_spaced(edges: np.ndarray) -> bool:
     return bool(np.abs(edges - ideal).max() + rounding < width / 4 and 1e-30 < width < 1e30)
 
 
-def _within_limit(partition: Partition) -> Partition:
+def _within_limit(partition: P) -> P:
     if partition.num_regions > MAX_REGIONS:
         size = " x ".join(f"{n:,}" for n in partition.shape)
         raise ValueError(

@@ -128,7 +128,8 @@ def test_balanced_flows_agree_with_a_dense_solve(regions, band):
     dense = sum(
         np.eye(regions, k=d) * flows[:, band + d, None] for d in range(-band, band + 1) if d
     )
-    dense, leaks = dense * np.exp(tilt)[:, None], (flows[:, band] + 1e-6) * np.exp(tilt)
+    dense, leaks = dense * np.exp(tilt)[:, None], flows[:, band] * np.exp(tilt)
+    leaks += 1e-6 * np.exp(tilt).min(initial=1)
     exact = np.linalg.solve(np.diag(dense.sum(1) + leaks) - dense.T, leaks)
     found = balance(jnp.asarray(flows), jnp.asarray(tilt), jnp.ones(regions, bool))
     np.testing.assert_allclose(found, exact, rtol=1e-4)

@@ -8,6 +8,7 @@ import pytest
 from exact import assert_matches
 
 import jssamc
+from jssamc.runtime.archive import VERSION
 from tests.data.long_run import HERE, same_bits
 from tests.data.stored_runs import ANSWERS, RUNS, call, stored_key
 
@@ -40,7 +41,9 @@ def test_a_problems_stored_answer_is_right_and_its_checkpoint_gives_it_again(ste
     (solve, field, exact), stored = ANSWERS[stem.name], jssamc.load(f"{stem}.result.npz")
     again = solve(stored_key(), checkpoint=shutil.copy(f"{stem}.checkpoint.npz", tmp_path))
     assert getattr(stored, field) == pytest.approx(exact, rel=0.3)
-    assert getattr(again, field) == pytest.approx(getattr(stored, field), rel=1e-4)
+    # An older version may have made another estimate from the same counts.
+    slack = 1e-4 if stem.parent.name == f"v{VERSION}" else 0.03
+    assert getattr(again, field) == pytest.approx(getattr(stored, field), rel=slack)
 
 
 @each_of(RUNS)

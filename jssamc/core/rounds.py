@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.programs import program
@@ -19,7 +20,7 @@ from jssamc.core.state import Chains, Clock, Counts, Draw, State, Walker
 from jssamc.core.sums import Sum
 from jssamc.core.target import Target
 from jssamc.moves.base import MOST_REFITS
-from jssamc.moves.tuning import refit_affine
+from jssamc.moves.tuning import fits_only_jumps, refit_affine
 from jssamc.support import PyTree, is_traced, look_up, one_lane, refusing_derivatives, select, when
 
 _ROUNDS_PER_REFIT = 6
@@ -40,7 +41,7 @@ def chain_keys(key: Array, count: int) -> Array:
     return words(jnp.arange(count, dtype=jnp.uint32)).T
 
 
-@program("backend")
+@program("backend", "sharing")
 def advance(
     backend: Backend,
     keys: Array,
@@ -49,8 +50,12 @@ def advance(
     params: PyTree,
     rounds: Any,
     blocks: Any,
+    sharing: tuple[str, int] | None = None,
 ) -> State:
-    """Run `rounds` rounds and `blocks` more blocks. How a run is cut into calls changes no bit."""
+    """Run `rounds` rounds and `blocks` more blocks. How a run is cut into calls changes no bit.
+
+    If devices are `sharing` the chains, that has the name of their axis and the chains in all.
+    """
     own, clock = sampler.rule.arguments(one_lane(state.chains.weights)), state.clock
     target, count = Target(sampler, params, one_position(state), own, backend), keys.shape[-1]
     extra_round, last_block = jnp.divmod(clock.block + blocks, clock.round_blocks)
@@ -60,6 +65,15 @@ def advance(
         lanes = jnp.minimum(jnp.arange(backend.lanes(count)), count - 1)
         keys, chains = jax.tree.map(lambda x: x[..., lanes], (keys, state.chains))
         state = replace(state, chains=chains)
+
+    def of_all_chains(x: Array) -> Array:
+        if sharing is None:
+            return x[..., :count]
+        return lax.all_gather(x[..., :count], sharing[0], axis=x.ndim - 1, tiled=True)[
+            ..., : sharing[1]
+        ]
+
+    settle = partial(_settle, target, keys, partial(jax.tree.map, of_all_chains))
 
     def unfinished(state: State) -> Array:
         now = state.clock
@@ -73,7 +87,7 @@ def advance(
     def run_round(state: State) -> State:
         stop = jnp.where(state.clock.round == last_round, last_block, clock.round_blocks)
         state = on_backend(backend, run_blocks, state, stop)
-        return when(state.clock.block == clock.round_blocks, partial(_settle, target, keys), state)
+        return when(state.clock.block == clock.round_blocks, settle, state)
 
     state = lax.while_loop(unfinished, run_round, state)
     return replace(state, chains=jax.tree.map(lambda x: x[..., :count], state.chains))
@@ -86,12 +100,16 @@ def on_backend(backend: Backend, fn: Callable[..., Any], *args: Any) -> Any:
     return tree.unflatten(backend.run_round(closed, *jax.tree.leaves(args)))
 
 
-def _settle(target: Target, keys: Array, state: State) -> State:
+def _settle(target: Target, keys: Array, of_all_chains: Any, state: State) -> State:
     """The end of a round: tune the move, carry the sums, and let the rule do its slower work."""
     rule, each = target.sampler.rule, target.backend.across_chains
     clock = replace(state.clock, round=state.clock.round + 1, block=jnp.zeros((), jnp.int32))
     state = replace(state, clock=clock)
-    chains = state.chains if state.chains.feedback is None else _learned(target, keys, state)
+    chains = (
+        state.chains
+        if state.chains.feedback is None
+        else _learned(target, keys, of_all_chains, state)
+    )
     ledger = each(partial(_settle_counts, clock))(chains.ledger)
     if target.sampler.move.is_local:  # its sums drift in float32
         walkers = rescored(target, chains)
@@ -99,7 +117,8 @@ def _settle(target: Target, keys: Array, state: State) -> State:
             strayed = each(_mismatch)(chains.walkers, walkers)
             ledger = ledger._replace(mismatch=jnp.fmax(ledger.mismatch, strayed))
         chains = chains._replace(walkers=walkers)
-    weights = rule.revise_all(chains.weights, ledger, shared_in(target, state))
+    shared = shared_in(target, state)._replace(of_all_chains=of_all_chains)
+    weights = rule.revise_all(chains.weights, ledger, shared)
     weights = each(partial(rule.settle, clock=clock))(weights, ledger)
     chains = chains._replace(ledger=ledger, weights=weights)
     if chains.observed is not None:  # a large table is carried less often, to spread its cost
@@ -137,7 +156,7 @@ def _mismatch(tracked: Walker, scored: Walker) -> Array:
     return jnp.where(lost, jnp.inf, jnp.stack(gaps).astype(float).max(0)).max()
 
 
-def _learned(target: Target, keys: Array, state: State) -> Chains:
+def _learned(target: Target, keys: Array, of_all_chains: Any, state: State) -> Chains:
     """Tune the move after each round of the warm-up, and refit it after a few of them."""
     chains, clock, backend, move = state.chains, state.clock, target.backend, target.sampler.move
     assert state.cursors.warmup_draws is not None and chains.feedback is not None
@@ -163,13 +182,13 @@ def _learned(target: Target, keys: Array, state: State) -> Chains:
         return refit_affine(tuning, warmup_draws.position, logdensities, logdensity_fn)
 
     def refit_all(tuning: PyTree) -> PyTree:
-        desired = backend.across_chains(target.sampler.rule.target_visits)(
-            chains.weights, chains.ledger
-        )
+        rule, draws = target.sampler.rule, chains.warmup_draws
+        desired = backend.across_chains(rule.target_visits)(chains.weights, chains.ledger)
+        if rule.shares_weights and fits_only_jumps(move, one_position(state)):
+            desired = backend.across_chains(rule.desired_visits)(chains.weights)
+            draws = jax.tree.map(_half_borrowed, draws, of_all_chains(draws))
         own = target.sampler.rule.arguments(chains.weights)
-        inputs = jax.tree.map(
-            lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, chains.warmup_draws, desired, own)
-        )
+        inputs = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, draws, desired, own))
         return jax.tree.map(
             lambda x: jnp.moveaxis(x, 0, -1), backend.heavy_across_chains(refit, inputs)
         )
@@ -186,3 +205,10 @@ def _learned(target: Target, keys: Array, state: State) -> Chains:
     tuning, memo = when(clock.round <= warmup, learn, (chains.tuning, chains.walkers.memo))
     walkers = chains.walkers._replace(memo=memo)
     return chains._replace(walkers=walkers, tuning=tuning, feedback=jnp.zeros_like(chains.feedback))
+
+
+def _half_borrowed(own: Array, everyones: Array) -> Array:
+    """Every second row is from all the chains in turn, so each hears of what any has found."""
+    rows = np.arange(1, len(own), 2)
+    borrowed = everyones[rows, ..., rows // 2 % everyones.shape[-1]]
+    return own.at[1::2].set(jnp.broadcast_to(borrowed[..., None], (*borrowed.shape, own.shape[-1])))

@@ -38,6 +38,14 @@ class Block(NamedTuple):
     notes: PyTree  # from `Scheme.note`
 
 
+class Pooled(NamedTuple):
+    """Log masses, up to a constant, from the counts of all chains together."""
+
+    log_masses: Array
+    left_out: Array  # the same without each chain in turn
+    is_stuck: Array  # marks the chains that none of them rests on
+
+
 class Shared(NamedTuple):
     """What is the same for all chains."""
 
@@ -45,6 +53,8 @@ class Shared(NamedTuple):
     partition: Partition
     args: tuple[Any, ...]
     backend: Backend
+    # Arrays of this device's chains, as those of all the run's. It is given only between rounds.
+    of_all_chains: Any = None
 
     def each(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn` of one chain, for all of them."""
@@ -102,6 +112,7 @@ class Scheme(Rule):
     exact_when_uneven: ClassVar[bool] = False  # whether the estimate holds if they do not
     explores: ClassVar[bool] = True  # whether it must find out which regions are not empty
     may_start_over: ClassVar[bool] = True  # whether a longer warm-up could mend a run that fails
+    shares_weights: ClassVar[bool] = False  # whether its chains learn together, and are pooled so
 
     # What a step asks.
 
@@ -155,6 +166,10 @@ class Scheme(Rule):
     def log_masses(self, weights: PyTree, ledger: Counts, clock: Clock) -> Array:
         """The estimate (11), up to a constant, for the regions visited."""
         return self.log_weights(weights) + jnp.log(self.target_visits(weights, ledger))
+
+    def pooled(self, weights: PyTree, ledger: Counts, clock: Clock) -> Pooled | None:
+        """Of all chains at once. With None, their own estimates are averaged."""
+        return None
 
     def drift(self, weights: PyTree, ledger: Counts, clock: Clock) -> Array:
         """The log weights, less their average since the warm-up."""

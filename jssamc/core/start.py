@@ -163,7 +163,7 @@ def _build(
         tuning = sampler.tuning if old is None else old.tuning
         if old is None and tuning is None:
             first, logdensity = jax.tree.map(lambda x: x[0], positions), target.logdensity
-            tuning = first_tuning(move, first, regions, partial(logdensity, own=own))
+            tuning = first_tuning(move, first, regions, partial(logdensity, own=own), example)
         walkers, sound = jax.vmap(lambda x: target.walker(x, weights, tuning))(positions)
         ledger = Counts(
             visits=Sum.zeros(regions),

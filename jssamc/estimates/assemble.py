@@ -22,7 +22,7 @@ from jssamc.estimates.cost import cost_of
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.result import Result, Trace
 from jssamc.partitions import Binned
-from jssamc.support import PyTree, flatten, underived
+from jssamc.support import PyTree, flatten, select, underived
 
 
 def result_of(backend: Backend, sampler: Sampler, state: State, params: PyTree) -> Result:
@@ -47,6 +47,11 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
     log_masses = by_chain(partial(rule.log_masses, clock=clock))
     chain_log_probs = pooling.normalised(jnp.where(visits > 0, log_masses, -jnp.inf))
     log_probs, left_out = pooling.pooled(chain_log_probs, in_logs=rule.flattens)
+    stuck: Any = False
+    if together := rule.pooled(chains.weights, ledger, clock):
+        counted = tuple(map(pooling.normalised, together[:2]))
+        is_late, stuck = clock.steps > clock.warmup_steps, together.is_stuck
+        log_probs, left_out = select(is_late, counted, (log_probs, left_out))
     errors, probs = pooling.log_probs_stderr(log_probs, left_out), jnp.exp(log_probs)
     desired = by_chain(rule.target_visits)
 
@@ -65,7 +70,9 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
     )
     own = rule.arguments(jax.tree.map(lambda x: x[..., 0], chains.weights))
     logdensity = partial(Target(sampler, params, None).logdensity, own=own)
-    measures = verdict.measure(sampler, state, chain_log_probs, errors, desired, draws, logdensity)
+    measures = verdict.measure(
+        sampler, state, chain_log_probs, errors, desired, draws, logdensity, stuck
+    )
     measures["backend_differs"] = backend_gap.astype(float)
     chain_best = _chain_best(sampler, state, params)
     winner = jnp.argmax(chain_best.logdensity)

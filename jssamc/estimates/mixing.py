@@ -12,6 +12,7 @@ from jssamc.support import is_key, look_up
 
 _MOST_COORDINATES, _MOST_CHAINS = 128, 32
 _LEAST_DRAWS = 100  # in a region, over all chains, to judge it by
+_LEAST_PATH = 20  # draws; fewer can tell nothing
 _TWO_PARTS = 1.6  # kurtosis less squared skewness: 1 for two points, 1.8 if uniform, 3 if normal
 _RENEWALS = 50
 _LEAPING_TRIPS = 20  # any stay is long beside a trip of one leap, so it is set against the run
@@ -31,49 +32,69 @@ def coordinates(draws: Draws) -> Array:
     return values - values[0, -1]  # against cancellation
 
 
-class _Paths(NamedTuple):
+def separation(values: Array, stored: Array) -> Array:
+    """The largest ratio of the variance between chains to that within them: R-hat^2 - 1."""
+    within = jnp.var(values, 1, where=stored[..., None]).mean(0)
+    between = jnp.var(jnp.mean(values, 1, where=stored[..., None]), 0, ddof=1)
+    ratios = jnp.where(between > 0, between / within, 0)
+    return jnp.where(stored[0].sum() >= _LEAST_PATH, ratios.max(), 0)
+
+
+def has_paths(draws: Draws, walkers: int) -> bool:
+    """Draws come from the walkers in turn, so a wide chain has no paths to judge."""
+    return draws.region.shape[1] // walkers >= _LEAST_PATH
+
+
+def by_walker(x: Array, walkers: int) -> Array:
+    """From (chains, draws, ...) to a row for each walker, in order of time."""
+    length = x.shape[1] // walkers
+    x = x[:_MOST_CHAINS, -length * walkers :]
+    x = x.reshape(len(x), length, walkers, *x.shape[2:])
+    return jnp.swapaxes(x, 1, 2).reshape(len(x) * walkers, length, *x.shape[3:])
+
+
+class Paths(NamedTuple):
     """Each row has one walker's draws, in order of time."""
 
     region: Array
     stored: Array
     regions: int
 
+    @classmethod
+    def of(cls, draws: Draws, walkers: int) -> "Paths":
+        region, stored = (by_walker(x, walkers) for x in (draws.region, draws._stored))
+        return cls(region, stored, len(draws._log_probs))
+
     def means(self, *values: Array) -> list[Array]:
         """The number of draws in each region, and then the mean of each of `values` there."""
-        table = jnp.stack([self.stored, *values], -1).astype(float)
-        table = jnp.where(self.stored[..., None], table, 0).reshape(1, self.region.size, -1)
-        counts, *totals = region_totals(table, self.region.reshape(1, -1), self.regions)[0].T
-        return [counts, *(total / jnp.maximum(counts, 1) for total in totals)]
+        counts, means = self._counts_and_means(jnp.stack(values, -1))
+        return [counts, *means.T]
 
-    def standardised(self, *values: Array) -> Array:
-        """Within each region; 0 in one where they differ only by rounding."""
-        centres = look_up(jnp.stack(self.means(*values)[1:], -1), self.region)
-        centred = jnp.stack(values, -1) - centres
-        variances = jnp.stack(self.means(*jnp.moveaxis(centred**2, -1, 0))[1:], -1)
-        spread = jnp.sqrt(look_up(variances, self.region))
-        return jnp.moveaxis(jnp.where(spread > 1e-4 * jnp.abs(centres), centred / spread, 0), -1, 0)
+    def standardised(self, values: Array) -> Array:
+        """Each column, within each region; 0 in one where it differs only by rounding."""
+        centres = look_up(self._counts_and_means(values)[1], self.region)
+        centred = values - centres
+        spread = jnp.sqrt(look_up(self._counts_and_means(centred**2)[1], self.region))
+        return jnp.where(spread > 1e-4 * jnp.abs(centres), centred / spread, 0)
+
+    def _counts_and_means(self, values: Array) -> tuple[Array, Array]:
+        table = jnp.concatenate([self.stored[..., None], values], -1).astype(float)
+        table = jnp.where(self.stored[..., None], table, 0).reshape(1, self.region.size, -1)
+        totals = region_totals(table, self.region.reshape(1, -1), self.regions)[0]
+        return totals[:, 0], totals[:, 1:] / jnp.maximum(totals[:, :1], 1)
 
 
 def measure(
     draws: Draws, walkers: int, round_trips: Array, leaps: bool = False
 ) -> dict[str, Array]:
-    """Draws come from the walkers in turn, so a wide chain has no paths to judge."""
-    length = draws.region.shape[1] // walkers
-    if length < 20:
+    if not has_paths(draws, walkers):
         return {}
-
-    def by_walker(x: Array) -> Array:
-        x = x[:_MOST_CHAINS, -length * walkers :]
-        x = x.reshape(len(x), length, walkers, *x.shape[2:])
-        return jnp.swapaxes(x, 1, 2).reshape(-1, length, *x.shape[3:])
-
-    paths = _Paths(by_walker(draws.region), by_walker(draws._stored), len(draws._log_probs))
-    trips = round_trips.mean() / walkers
-    main = _main_direction(by_walker(coordinates(draws))[..., :-1], paths.stored)
-    logdensity = by_walker(draws.logdensity)
-    main, height = paths.standardised(main, logdensity - logdensity[0, -1])
-    neck = _neck(paths, height, jnp.minimum(trips, _LEAPING_TRIPS) if leaps else trips)
-    return {"hidden_barrier": _barrier(paths, main, trips), "neck": neck}
+    paths, trips = Paths.of(draws, walkers), round_trips.mean() / walkers
+    main = _main_direction(by_walker(coordinates(draws), walkers)[..., :-1], paths.stored)
+    logdensity = by_walker(draws.logdensity, walkers)
+    scores = paths.standardised(jnp.stack([main, logdensity - logdensity[0, -1]], -1))
+    neck = _neck(paths, scores[..., 1], jnp.minimum(trips, _LEAPING_TRIPS) if leaps else trips)
+    return {"hidden_barrier": _barrier(paths, scores[..., 0], trips), "neck": neck}
 
 
 def _main_direction(values: Array, stored: Array) -> Array:
@@ -91,14 +112,14 @@ def _main_direction(values: Array, stored: Array) -> Array:
     return (rows @ lax.fori_loop(0, 30, sharpen, start)).reshape(stored.shape)
 
 
-def _barrier(paths: _Paths, z: Array, trips: Array) -> Array:
+def _barrier(paths: Paths, z: Array, trips: Array) -> Array:
     """In a region that has two parts, the correlation of the part from one draw to the next there.
 
     It counts only if the part is renewed seldom, and more seldom than round trips would explain.
     """
     region, stored, z = lax.sort((paths.region, paths.stored, z), num_keys=1)
     followed = (region[:, 1:] == region[:, :-1]) & stored[:, 1:] & stored[:, :-1]
-    now, pairs = z[:, 1:], _Paths(region[:, 1:], followed, paths.regions)
+    now, pairs = z[:, 1:], Paths(region[:, 1:], followed, paths.regions)
     counts, correlation, skewness, kurtosis = pairs.means(now * z[:, :-1], now**3, now**4)
     renewals = counts / len(z) * (1 - correlation) / (1 + correlation)
     two_parts = (kurtosis < _TWO_PARTS + 1.1 * skewness**2) & (counts >= _LEAST_DRAWS)
@@ -106,12 +127,12 @@ def _barrier(paths: _Paths, z: Array, trips: Array) -> Array:
     return jnp.max(correlation - 2 * lax.rsqrt(counts), where=slow, initial=0)
 
 
-def _neck(paths: _Paths, z: Array, trips: Array) -> Array:
+def _neck(paths: Paths, z: Array, trips: Array) -> Array:
     """How much likelier than usual a walker is to stay at a region's extreme of the log density.
 
     Where steps shrink without end, the chains get only so far in, and all stop short alike.
     """
-    steps = _Paths(paths.region[:, 1:], paths.stored[:, :-1], paths.regions)
+    steps = Paths(paths.region[:, 1:], paths.stored[:, :-1], paths.regions)
     same = paths.region[:, 1:] == paths.region[:, :-1]
     outer = jnp.stack([z > _OUTER, z < -_OUTER])
     counts, *shares = steps.means(*outer[..., 1:], *(outer[..., 1:] & outer[..., :-1] & same))

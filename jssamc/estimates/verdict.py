@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,14 @@ from jax import Array
 
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
-from jssamc.estimates import mixing
+from jssamc.estimates import mixing, relay
 from jssamc.estimates.draws import Draws
 from jssamc.partitions import Binned
 from jssamc.precision import PROBES, effective_spacing
 from jssamc.support import PyTree
+
+# What is tolerated in chains that cover the range together, whose estimate rests on neither.
+_UNEVEN_TOGETHER, _DRIFT_TOGETHER = 8.0, 10.0
 
 
 def measure(
@@ -24,8 +28,9 @@ def measure(
     desired: Array,
     draws: Draws,
     logdensity_fn: Callable[[PyTree], Array],
+    is_stuck: Any = False,
 ) -> dict[str, Array]:
-    """The value for each check that applies to this sampler."""
+    """The value for each check that applies to this sampler. `is_stuck` marks chains left out."""
     ledger, clock, count = state.chains.ledger, state.clock, len(chain_log_probs)
     outcomes, seen = ledger.outcomes.value, jnp.isfinite(chain_log_probs)
     common, probs = seen.all(0), jnp.exp(draws._log_probs)
@@ -40,15 +45,18 @@ def measure(
         "single_chain": count == 1,
         "restarted": clock.plan.warm,
         "warmup_unfinished": (clock.round <= clock.plan.warmup_rounds) | (clock.round < 2),
-        "stuck_chains": jnp.sum(outcomes[ACCEPTED] == 0),
+        "stuck_chains": jnp.sum((outcomes[ACCEPTED] == 0) | is_stuck),
         "partly_found": jnp.sum(seen.any(0) & ~common),
         "spread": jnp.std(jnp.where(common, chain_log_probs, 0), 0, ddof=count > 1).max(),
-        "separation": _separation(draws) if count > 1 else 0,
+        "separation": mixing.separation(mixing.coordinates(draws), draws._stored)
+        if count > 1
+        else 0,
         "end_mass": _end_mass(sampler, probs),
         "mass_without_draws": jnp.sum(probs, where=draws._counts().sum(0) == 0),
     }
     if sampler.rule.flattens:
         late = (ledger.found_at < 0) | (2 * ledger.found_at > clock.round)
+        late = late.all(-1, keepdims=True) if sampler.rule.shares_weights else late
         trips = ledger.passages / 2
         measures |= {
             "found_late": jnp.sum((seen & late.T).any(0)) * sampler.rule.explores,
@@ -58,6 +66,12 @@ def measure(
             "missing_trips": jnp.maximum(1 - trips.min(), 3 - trips.mean()),
             **mixing.measure(draws, len(ledger.last_end), trips, sampler.move.leaps),
         }
+        if (
+            sampler.rule.shares_weights
+            and count > 1
+            and mixing.has_paths(draws, len(ledger.last_end))
+        ):
+            measures |= _as_a_relay(measures, sampler, state, log_probs_stderr, desired, draws)
     elif count > 1:
         measures["lingering_start"] = _lingering_start(state, probs * log_probs_stderr)
         sizes = (1 - probs) / (probs * log_probs_stderr**2)
@@ -81,13 +95,31 @@ def _rounding(logdensity_fn: Callable[[PyTree], Array], draws: Draws) -> Array:
     return jnp.where(jnp.isfinite(least), jnp.maximum(jnp.spacing(least), within), 0)
 
 
-def _separation(draws: Draws) -> Array:
-    """The largest ratio of the variance between chains to that within them: R-hat^2 - 1."""
-    values, stored = mixing.coordinates(draws), draws._stored[..., None]
-    within = jnp.var(values, 1, where=stored).mean(0)
-    between = jnp.var(jnp.mean(values, 1, where=stored), 0, ddof=1)
-    ratios = jnp.where(between > 0, between / within, 0)
-    return jnp.where(stored[0].sum() >= 20, ratios.max(), 0)  # fewer draws can tell nothing
+def _as_a_relay(
+    own: dict[str, Array],
+    sampler: Sampler,
+    state: State,
+    errors: Array,
+    desired: Array,
+    draws: Draws,
+) -> dict[str, Array]:
+    """The chains' `own` measures; or, if they make few round trips, those of all together."""
+    ledger, count = state.chains.ledger, len(desired)
+    late, seen = ledger.visits.since(ledger.early_visits), (ledger.visits.value > 0).any(-1)
+    walkers, wanted = len(ledger.last_end), jnp.where(seen, desired.max(0), 0)
+    ratios = jnp.where(seen, late.sum(1) / late.sum() / (wanted / wanted.sum()), 1)
+    together = {
+        "partly_found": jnp.sum(seen & (jnp.sum(late > 0, 1) < min(relay.QUORUM, count))),
+        "missing_trips": relay.missing_crossings(draws, walkers, sampler.partition.shape),
+        "separation": relay.separation(draws, walkers, sampler.move.is_local),
+        "spread": errors.max(),
+        "uneven_visits": jnp.abs(jnp.log(ratios)).max() / jnp.log(_UNEVEN_TOGETHER),
+        "drift": own["drift"] / _DRIFT_TOGETHER,
+        "hidden_barrier": own["hidden_barrier"] * (not sampler.move.is_local),
+    }
+    is_relay = ledger.passages.mean() < 2 * relay.FEW_TRIPS
+    is_relay &= state.clock.plan.warmup_rounds >= relay.LEAST_WARMUP
+    return {name: jnp.where(is_relay, x, own[name]) for name, x in together.items()}
 
 
 def _unevenness(
@@ -97,7 +129,7 @@ def _unevenness(
     ledger, count = state.chains.ledger, len(desired)
     late = ledger.visits.since(ledger.early_visits).T
     ratios = jnp.where(common, late / (late.sum(1, keepdims=True) * desired), 1)
-    tolerated = jnp.log(2.0)
+    tolerated = jnp.log(_UNEVEN_TOGETHER if sampler.rule.shares_weights else 2.0)
     if not sampler.rule.exact_when_uneven and count > 1:
         # The last theta is off by about this much, so it must be within the noise of both.
         noise = jnp.std(ratios, 0, ddof=1) / count**0.5

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jssamc.derivatives import GRADIENT_COST
@@ -22,8 +23,19 @@ from jssamc.moves.affine import AffineStep
 from jssamc.moves.base import Context, Move, Proposal
 from jssamc.moves.langevin import Langevin
 from jssamc.moves.noise import Needs, Noise
+from jssamc.moves.periodic import Circles
 from jssamc.positions import flatten_reals, real_size, with_reals
-from jssamc.support import PyTree, all_finite, look_up, nearest, record, select, static
+from jssamc.support import (
+    PyTree,
+    all_finite,
+    as_floats,
+    is_traced,
+    look_up,
+    nearest,
+    record,
+    select,
+    static,
+)
 
 # A jump's density may cost this many multiplications. Where that allows fewer than the most
 # components, jumps are losing their worth, and Langevin steps begin.
@@ -47,6 +59,7 @@ class Form(NamedTuple):
     langevin: bool
     gradients: bool  # whether Langevin steps follow the target's own
     affine: bool
+    periodic: bool = False  # whether some coordinates may be
 
     @classmethod
     def of(cls, size: int, is_smooth: Callable[[], bool] = bool) -> "Form":
@@ -71,17 +84,20 @@ class Tuning:
     mixture: Mixture | None
     affine: AffineStep | None = None
     langevin: Langevin | None = None
+    circles: Circles | None = None
 
 
 @record
 class Learned(Move):
     form: Form | None = static(default=None, compare=False)  # None for that with no gradient
     alone: bool = static(default=True, compare=False)  # in a mix it can keep no memo
+    periods: PyTree = None  # as declared
 
     is_continuous = True
 
     def form_for(self, position: PyTree) -> Form:
-        return self.form or Form.of(real_size(position))
+        form = self.form or Form.of(real_size(position))
+        return form if self.periods is None else form._replace(periodic=True)
 
     def needs(self, position: PyTree) -> Needs:
         return Needs(normals=real_size(position), uniforms=2 + self.form_for(position).langevin)
@@ -106,10 +122,14 @@ class Learned(Move):
             mixture=em.unfitted(size, form.components) if form.components else None,
             affine=AffineStep.unused(size) if form.affine else None,
             langevin=Langevin.start(size, form.gradients) if form.langevin else None,
+            circles=Circles(jnp.zeros(size), jnp.zeros(size)) if form.periodic else None,
         )
 
     def memo(self, position: PyTree, tuning: Tuning, logdensity_fn: Any) -> PyTree:
         """The mixture's log density, and the Langevin step's gradient."""
+        if tuning.circles is not None:
+            x = flatten_reals(position)
+            position = with_reals(position, x - tuning.circles.turns(x))
         return (
             tuning.mixture and tuning.mixture.logpdf(flatten_reals(position)),
             tuning.langevin and tuning.langevin.gradient(position, logdensity_fn)[1],
@@ -117,6 +137,10 @@ class Learned(Move):
 
     def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
         tuning, fn, x = context.tuning, context.logdensity_fn, flatten_reals(position)
+        if (circles := tuning.circles) is not None:  # another move may have left the range
+            wound = circles.turns(x)
+            x -= wound
+            position = with_reals(position, x)
         mixture, guided, normal = tuning.mixture, tuning.langevin, noise.normal
         kind, pick, regions = noise.uniform[0], noise.uniform[1], len(tuning.region_scale)
         here, gradient = context.memo or (
@@ -148,6 +172,9 @@ class Learned(Move):
             ratios.append((choice < 1, langevin.log_ratio(gradient + back, length, normal)))
         proposed = with_reals(position, y)
         there = mixture and lanes.logpdf(mixture, flatten_reals(proposed))
+        if circles is not None:  # only a walk goes round
+            ratios.append((jnp.any(circles.turns(y) != 0), -jnp.inf))
+            proposed = with_reals(position, y + wound)
 
         def log_ratio(region: Array) -> Array:
             ratio = walk_ratio(region)
@@ -180,10 +207,16 @@ class Learned(Move):
         rate = tuning.jump_acceptance
         rate += (accepted[-1] - rate * tried[-1]) / (tried[-1] + 500)
         jump_share = jnp.minimum(_JUMP_SHARES[0] + _JUMP_GROWTH * rate, _JUMP_SHARES[1])
+        by_coordinate = corrected(tuning.coordinate_scale, excess, evidence[singles])
+        if (circles := tuning.circles) is not None:  # a step of many turns is as good as one
+            longest = jnp.log(circles.periods) - by_region.mean()
+            by_coordinate = jnp.where(
+                circles.periods > 0, jnp.minimum(by_coordinate, longest), by_coordinate
+            )
         return replace(
             tuning,
             region_scale=select(practised.any(), look_up(by_region, nearest(practised)), by_region),
-            coordinate_scale=corrected(tuning.coordinate_scale, excess, evidence[singles]),
+            coordinate_scale=by_coordinate,
             tried=tuning.tried + tried,
             jump_acceptance=rate,
             jump_share=jnp.where(tuning.jump_share > 0, jump_share, 0.0),  # 0 until the first fit
@@ -196,6 +229,7 @@ class Learned(Move):
     ) -> Tuning:
         if tuning.mixture is not None:
             points, count = jax.vmap(flatten_reals)(positions), len(tuning.mixture.means)
+            points -= 0 if tuning.circles is None else tuning.circles.turns(points)
             unit = jnp.exp(tuning.coordinate_scale + jnp.min(tuning.region_scale))
             mixture = em.fit(key, points, weights, unit, count)
             share = jnp.maximum(tuning.jump_share, _JUMP_SHARES[0])
@@ -225,7 +259,9 @@ def _walk(
         return jnp.sum(jnp.where(moved, shrink - normal**2 * (jnp.exp(2 * shrink) - 1) / 2, 0))
 
     slot = jnp.where(single, regions + coordinate, jnp.where(leap, regions + size, region))
-    return x + jnp.where(moved, lengths * normal, 0), log_ratio, slot
+    step, circles = jnp.where(moved, lengths * normal, 0), tuning.circles
+    y = x + (step if circles is None else circles.shortened(step))
+    return y if circles is None else y - circles.turns(y), log_ratio, slot
 
 
 def _blurred(values: Array) -> Array:
@@ -233,7 +269,7 @@ def _blurred(values: Array) -> Array:
     return values + (padded[:-2] + padded[2:]) / 2
 
 
-def learned() -> Move:
+def learned(periods: PyTree = None) -> Move:
     """The default move of `adaptive`, for mixing with moves of your own.
 
     It moves the real leaves of the position. During the warm-up it tunes its step sizes and fits a
@@ -241,7 +277,17 @@ def learned() -> Move:
     steps along the gradient, or without one along that of a fitted normal. With 3 to 16
     and a gradient, it also steps along a funnel, if it finds one.
 
+    Args:
+        periods: of the coordinates in which the density is periodic, with 0 for the others: one
+            number, or arrays like the position. They stay within half a period of the start. By
+            default it looks for periods of 2 pi and 360.
+
     Example:
         >>> move = jssamc.mix([jssamc.learned(), jssamc.random_walk(10.0)], [0.9, 0.1])
     """
-    return Learned()
+    if isinstance(periods, list) and all(isinstance(x, int | float) for x in periods):
+        periods = as_floats(periods)
+    for leaf in jax.tree.leaves(periods := jax.tree.map(as_floats, periods)):
+        if not is_traced(leaf) and not np.all(np.isfinite(leaf) & (leaf >= 0)):
+            raise ValueError(f"periods must be finite, and 0 or above, but has {leaf}.")
+    return Learned(periods=periods)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssamc.derivatives import GRADIENT_COST
-from jssamc.moves import affine, langevin
+from jssamc.moves import affine, langevin, periodic
 from jssamc.moves.base import MOST_REFITS, Move
 from jssamc.moves.default import Form, Learned, Tuning
 from jssamc.moves.mix import Mix, parts
@@ -29,16 +29,36 @@ def defaults(move: Move) -> list[Learned]:
     return [part for part in parts(move) if isinstance(part, Learned)]
 
 
+def fits_only_jumps(move: Move, position: PyTree) -> bool:
+    """Whether all that it fits is the default move's mixture, which suits draws of many modes."""
+    tuned = [part for part in parts(move) if part.slots(position, 1)]
+    return all(isinstance(x, Learned) and not x.form_for(position).langevin for x in tuned)
+
+
 def with_form(move: Move, form: Form | None, alone: bool = True) -> Move:
     if isinstance(move, Mix):
         return Mix(tuple(with_form(part, form, False) for part in move.moves), move.weights)
-    return Learned(form, alone) if isinstance(move, Learned) else move
+    return replace(move, form=form, alone=alone) if isinstance(move, Learned) else move
 
 
-def first_tuning(move: Move, position: PyTree, regions: int, logdensity_fn: Any) -> PyTree:
-    """`move.initial_tuning`, with the default move's scales measured around `position`."""
+def first_tuning(
+    move: Move, position: PyTree, regions: int, logdensity_fn: Any, centre: PyTree = None
+) -> PyTree:
+    """`move.initial_tuning`, with the default move's scales measured around `position`.
+
+    Its periodic coordinates are kept near `centre`, which all chains share; by default `position`.
+    """
+    centre, moves = position if centre is None else centre, iter(defaults(move))
 
     def measured(tuning: Tuning) -> Tuning:
+        given, middle = next(moves).periods, flatten_reals(centre)
+        if tuning.circles is not None:
+            periods = (
+                periodic.found(lambda x: logdensity_fn(with_reals(centre, x)), middle)
+                if given is None
+                else periodic.declared(given, centre)
+            )
+            tuning = replace(tuning, circles=periodic.Circles(periods, middle))
         x, guided = flatten_reals(position), tuning.langevin
         logs = _log_scales(lambda x: logdensity_fn(with_reals(position, x)), x)
         if guided is not None:
@@ -58,7 +78,10 @@ def setup_cost(move: Move, position: PyTree) -> int:
     size = real_size(position)
     probes = 1 + 2 * _TRIALS * (size if size <= _MOST_DIRECTIONS else 1)
     refits = MOST_REFITS * langevin.FITTED_POINTS * GRADIENT_COST
-    return sum(probes + refits * part.form_for(position).gradients for part in defaults(move))
+    forms = [part.form_for(position) for part in defaults(move)]
+    return sum(
+        probes + refits * x.gradients + periodic.search_cost(size) * x.periodic for x in forms
+    )
 
 
 def refit_affine(tuning: PyTree, positions: PyTree, logdensities: Array, fn: Any) -> PyTree:

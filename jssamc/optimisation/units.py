@@ -27,6 +27,8 @@ class InUnits(AdaptiveRule):
 
     unit: Any = 1.0
 
+    shares_weights = False  # each chain's own weights drive it out of its own traps
+
     def power(self, weights: PyTree, log_ratio: Array) -> Array:
         return log_ratio / self.unit
 

@@ -1,7 +1,8 @@
 """The weight update of `adaptive`: self-adjusted mixture sampling (Tan 2017), with a set gain.
 
-The gain falls geometrically through the warm-up, and as 1 / t after it. From then on every proposal
-adds its acceptance probability to a table of transition counts, which gives the estimate.
+The gain falls geometrically through the warm-up, and as 1 / t after it. Every proposal adds its
+acceptance probability to a table of transition counts. Those of the warm-up set the weights of all
+chains, in `stages`; the later ones give the estimate.
 """
 
 from functools import partial
@@ -11,19 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssamc.core.rule import Block, Scheme, Shared, Site, Step
+from jssamc.core.rule import Block, Pooled, Scheme, Shared, Site, Step
 from jssamc.core.state import Clock, Counts
 from jssamc.core.sums import Sum
 from jssamc.partitions import Partition
-from jssamc.rules import warmup
-from jssamc.rules.transitions import balance, band_for
+from jssamc.rules import stages, warmup
+from jssamc.rules.transitions import balance, band_for, pooled_estimate
 from jssamc.rules.warmup import Note
 from jssamc.support import look_up, record, select, static, when
 
 WARMUP_SHARE = 0.2
 KAPPA = 20
 _LARGEST_SHIFT = 15.0  # of a log weight since the warm-up, beyond which its counts say nothing
-_BULK_FROM = 0.7  # of the warm-up; from then on half the desired visits follow the target
+_BULK_FROM = 0.7  # of the warm-up; from then on some of the desired visits follow the target
 _ROUNDS_PER_HOLD = 16  # after the warm-up, when the gain is small
 
 
@@ -36,16 +37,17 @@ class AdaptiveWeights(NamedTuple):
     increments: Array  # what a visit adds in this round
     refusals: warmup.Refusals
     late_total: Sum  # theta.low, summed over the rounds since the warm-up
-    transitions: Sum  # (regions, 2 band + 1): see `balance`
+    transitions: Sum  # (regions, 2 band + 1): see `transitions`
+    stage: stages.StageTallies
 
 
 @record
 class AdaptiveRule(Scheme):
-    desired: Any  # None for half uniform, half the target's own probabilities
+    desired: Any  # None to suit them to the target
     warmup: int | None = static()
     guess: Any = None  # at the regions' log probabilities
 
-    exact_when_uneven = True
+    exact_when_uneven, shares_weights = True, True
 
     def warmup_steps(self, num_steps: int) -> float:
         return WARMUP_SHARE * num_steps if self.warmup is None else self.warmup
@@ -56,13 +58,15 @@ class AdaptiveRule(Scheme):
         zeros, counts = Sum.zeros(regions), Sum.zeros(regions, 2 * band_for(regions) + 1)
         known, refusals = jnp.zeros(regions, bool), warmup.Refusals.start(zeros.low)
         theta = zeros if self.guess is None else zeros.shifted(self.guess - jnp.log(desired))
-        return AdaptiveWeights(theta, desired, known, zeros.low, refusals, zeros, counts)
+        stage = stages.StageTallies.first(theta.value + jnp.log(desired))
+        return AdaptiveWeights(theta, desired, known, zeros.low, refusals, zeros, counts, stage)
 
     def restart(self, weights: AdaptiveWeights) -> AdaptiveWeights:
         fresh = self.start(len(weights.known))
         desired = weights.desired if self.desired is None else fresh.desired
         theta = weights.theta.plus(jnp.log(weights.desired / desired))
-        return fresh._replace(theta=theta, desired=desired, known=weights.known)
+        stage = stages.StageTallies.first(theta.value + jnp.log(desired))
+        return fresh._replace(theta=theta, desired=desired, known=weights.known, stage=stage)
 
     def log_weight(self, weights: AdaptiveWeights, site: Site) -> tuple[Array, ...]:
         return tuple(look_up(part, site.region) for part in weights.theta)
@@ -81,54 +85,77 @@ class AdaptiveRule(Scheme):
             own = weights._replace(theta=theta, increments=increments)
             return self.update(own, Block(regions, None), shared.clock).theta
 
-        def tally(old: warmup.Refusals) -> warmup.Refusals:
-            return shared.each(warmup.Refusals.tallied, old, notes)
-
         def count(counts: Sum, notes: Note) -> Sum:
-            # Any acceptance rule balances; Barker's has the least variance (Bennett 1976).
-            chance = 1 / (1 + jnp.exp(jnp.minimum(-notes.log_ratio, 80)))
-            chance = jnp.where(notes.offset != 0, chance, 0)
-            column = band + jnp.where(jnp.abs(notes.offset) <= band, notes.offset, 0)
-            return Sum(counts.high, backend.add_at(counts.low, (notes.origin, column), chance))
+            places = notes.origin, band + jnp.where(jnp.abs(notes.offset) <= band, notes.offset, 0)
+            return Sum(counts.high, backend.add_at(counts.low, places, notes.chance))
 
-        warming = shared.clock.warming
+        def tally(old: tuple[warmup.Refusals, Sum, Array]) -> tuple[warmup.Refusals, Sum, Array]:
+            seen, (refusals, counts, moments) = notes, old
+            if self.shares_weights:
+                seen = shared.each(
+                    stages.StageTallies.seen, weights.stage, notes, weights.theta.high
+                )
+                counts = shared.each(count, counts, seen)
+                moments = shared.each(partial(stages.with_moments, backend), moments, seen)
+            return shared.each(warmup.Refusals.tallied, refusals, seen), counts, moments
+
+        warming, tallies = shared.clock.warming, (weights.refusals, weights.transitions)
+        refusals, counts, moments = backend.when(warming, tally, (*tallies, weights.stage.moments))
         return weights._replace(
             theta=shared.each(steer, weights.theta, weights.increments, block.regions),
-            refusals=backend.when(warming, tally, weights.refusals),
-            transitions=backend.when(
-                ~warming, lambda old: shared.each(count, old, notes), weights.transitions
-            ),
+            refusals=refusals,
+            transitions=backend.when(~warming, lambda old: shared.each(count, old, notes), counts),
+            stage=weights.stage._replace(moments=moments),
         )
 
     def revise_all(
         self, weights: AdaptiveWeights, ledger: Counts, shared: Shared
     ) -> AdaptiveWeights:
-        clock = shared.clock
+        clock, entries = shared.clock, weights.transitions.low[..., 0].size
 
-        def learn(weights: AdaptiveWeights, ledger: Counts) -> AdaptiveWeights:
-            desired, known = weights.desired, weights.known | (ledger.visits.high > 0)
-            refusals, drop = warmup.flooding(weights.refusals, weights.theta.low, ledger, clock)
-            change = -drop
-            if self.desired is None:
-                log_masses = weights.theta.value + jnp.log(desired)
-                probs = jnp.where(known, jax.nn.softmax(log_masses + change, where=known), 0)
-                desired = jnp.where(
-                    clock.progress > _BULK_FROM, (1 / known.sum() + probs) / 2, desired
-                )
-                change += jnp.log(weights.desired / desired)
-            return weights._replace(
-                theta=weights.theta.plus(change), desired=desired, refusals=refusals
-            )
+        def flood(weights: AdaptiveWeights, so_far: Array) -> AdaptiveWeights:
+            visits, old = so_far - weights.refusals.visits, weights.refusals._replace(visits=so_far)
+            refusals, drop = warmup.flooding(old, weights.theta.low, visits, so_far > 0, clock)
+            return weights._replace(theta=weights.theta.plus(-drop), refusals=refusals)
 
         learning = clock.round <= clock.plan.warmup_rounds
-        weights = when(learning, lambda old: shared.each(learn, old, ledger), weights)
+        if self.shares_weights:
+            teach = partial(self._taught, visits=ledger.visits.value, shared=shared)
+            weights = when(stages.ends_a_stage(clock, entries), teach, weights)
+        else:
+            so_far = ledger.visits.high
+            weights = when(learning, lambda old: shared.each(flood, old, so_far), weights)
         sinking = learning | (clock.round % _ROUNDS_PER_HOLD == 0)
         hold = partial(self._hold_unknown, clock=clock)
         weights = when(sinking, lambda old: shared.each(hold, old, ledger), weights)
         # A large table is carried less often, to spread its cost.
-        size = weights.transitions.low[..., 0].size // (4 * clock.round_blocks * clock.block_steps)
-        due = clock.round % min(max(4 * size, 1), 32) == 0
+        size = entries // (4 * clock.round_blocks * clock.block_steps)
+        due = ~learning & (clock.round % min(max(4 * size, 1), 32) == 0)
         return weights._replace(transitions=when(due, Sum.carried, weights.transitions))
+
+    def _taught(self, weights: AdaptiveWeights, visits: Array, shared: Shared) -> AdaptiveWeights:
+        """Every chain with the weights that all their counts give."""
+        own, known = weights.theta.value + jnp.log(weights.desired), weights.known | (visits > 0)
+        tallies = weights.transitions, weights.refusals, visits
+        reports, clock = stages.Reports(weights.stage, own, known, *tallies), shared.clock
+        lesson, desired = stages.lesson(clock, shared.of_all_chains(reports)), self.desired
+        if desired is None:
+            desired = lesson.suited_visits(clock.progress > _BULK_FROM)
+        desired = jnp.where(clock.warming, lesson.made_up(desired), desired)
+        theta = lesson.log_masses - jnp.log(desired)
+
+        def taught(weights: AdaptiveWeights, visits: Array) -> AdaptiveWeights:
+            stage, flows = lesson.passed_on(weights.stage, weights.transitions, visits)
+            return weights._replace(
+                theta=Sum(theta - theta.max(), jnp.zeros_like(theta)),
+                desired=desired,
+                known=lesson.known,
+                refusals=lesson.refusals,
+                transitions=flows,
+                stage=stage,
+            )
+
+        return jax.vmap(taught, -1, -1)(weights, visits)
 
     def _known_and_gain(
         self, weights: AdaptiveWeights, ledger: Counts, clock: Clock
@@ -136,7 +163,8 @@ class AdaptiveRule(Scheme):
         """The regions known, their number, their desired visits, and the gain."""
         known = weights.known | (ledger.visits.high > 0)
         desired = weights.desired / jnp.where(known.any(), jnp.sum(weights.desired, where=known), 1)
-        gain = warmup.gain_at(clock, len(known), clock.plan.warm | (self.guess is not None))
+        warm = clock.plan.warm | (self.guess is not None)
+        gain = warmup.gain_at(clock, len(known), warm, self.shares_weights)
         return known, jnp.maximum(jnp.sum(known), 1), desired, gain
 
     def _hold_unknown(
@@ -155,6 +183,8 @@ class AdaptiveRule(Scheme):
         guess = warmup.extrapolated(theta.value - base, known) + base
         depth = jnp.where(ledger.proposed > 0, jnp.inf, 1 + gain * count * clock.warmup_steps / 50)
         held = Sum(jnp.clip(theta.value, guess - depth, guess), jnp.zeros_like(guess))
+        if self.shares_weights:  # all chains count under the same weights
+            held = Sum(theta.high, held.high - theta.high)
         return weights._replace(theta=select(~known & known.any(), held, theta))
 
     def settle(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> AdaptiveWeights:
@@ -162,6 +192,7 @@ class AdaptiveRule(Scheme):
             weights.theta,
             self._known_and_gain(weights, ledger, clock),
         )
+        largest = jnp.where(clock.warming, weights.stage.largest_increment, jnp.inf)
         late = clock.round > clock.plan.warmup_rounds
         settled = theta.shifted(-jnp.max(theta.value)).carried()
         theta = select(late, theta.plus(-jnp.sum(theta.low, where=known) / count), settled)
@@ -169,7 +200,7 @@ class AdaptiveRule(Scheme):
             theta=theta,
             desired=desired,
             known=known,
-            increments=jnp.minimum(gain / desired, KAPPA / clock.block_steps),
+            increments=jnp.minimum(gain / desired, jnp.minimum(largest, KAPPA / clock.block_steps)),
             late_total=weights.late_total.plus(jnp.where(late, theta.low, 0)).carried(),
         )
 
@@ -191,3 +222,10 @@ class AdaptiveRule(Scheme):
         by_transitions = by_visits + jnp.where(sound, jnp.log(factors), 0)
         by_weights = weights.theta.value + jnp.log(weights.desired)
         return jnp.where(clock.steps > clock.warmup_steps, by_transitions, by_weights)
+
+    def pooled(self, weights: AdaptiveWeights, ledger: Counts, clock: Clock) -> Pooled | None:
+        if not self.shares_weights:
+            return None
+        shift = weights.late_total.value / clock.late_rounds
+        visits = ledger.visits.since(ledger.early_visits), ledger.visits.value > 0
+        return pooled_estimate(weights.theta.high, shift, weights.transitions.value, *visits)

@@ -47,6 +47,8 @@ class FixedRule(Unweighted):
 class CappedGainRule(AdaptiveRule):
     """At the usual gain, one long stay in a rare region builds a wall that a short run keeps."""
 
+    shares_weights = False
+
     def warmup_steps(self, num_steps: int) -> float:
         return _CAPPED_WARMUP * num_steps
 
@@ -63,7 +65,7 @@ class CappedGainRule(AdaptiveRule):
 class PlannedRule(AdaptiveRule):
     """Fixed weights with the transition-count estimate, for chains too short to learn their own."""
 
-    explores, may_start_over = False, False
+    explores, may_start_over, shares_weights = False, False, False
 
     def warmup_steps(self, num_steps: int) -> float:
         return _PLANNED_WARMUP * num_steps

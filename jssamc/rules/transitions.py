@@ -1,15 +1,24 @@
-"""The transition-matrix estimate (Wang and Swendsen 2002): a stationary vector of counted moves.
+"""The transition-matrix estimate (Wang and Swendsen 2002): region masses from counted proposals.
 
 A flow from one region to another is the sum of the acceptance probabilities of such proposals.
+`flows[i, band + d]` is that from region i to i + d, and the middle column is what left the band.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssamc.core.rule import Pooled
 from jssamc.support import PyTree
 
 # A trace of flow to the visit counts, which decides what the flows leave open.
 _ANCHOR = 1e-6
+_LARGEST_TILT = 20.0  # in the log
+_LARGEST_EXPONENT = 30.0  # so that sums and products of flows stay within float32
+_STUCK, _TELLING = 0.05, 100  # of the flow that the others lead one to expect, if that is so much
+_UNSEEN = 0.3  # the flow that a count may have missed by chance
+_TIE = 0.05  # the weight with which neighbours keep their difference, where no flow joins them
+_SUREST = 300.0  # a pair's weight; more would drown the ties in float32
 
 
 def band_for(regions: int) -> int:
@@ -17,38 +26,124 @@ def band_for(regions: int) -> int:
     return regions - 1 if regions <= 64 else 16 if regions <= 2048 else 4
 
 
-def balance(flows: Array, log_tilt: Array, visited: Array) -> Array:
-    """The factor by which each region's visit count should be corrected.
+def at_goals(values: Array, band: int) -> Array:
+    """For each entry of a table of flows, the value of the region that it leads to; 0 if none."""
+    goals = jnp.arange(len(values))[:, None] + jnp.arange(2 * band + 1)
+    return jnp.pad(values, band)[goals]
 
-    `flows[i, band + d]` sums the acceptance probabilities of proposals from region i to i + d,
-    under fixed reference weights, and `exp(log_tilt)` turns visits into visits under those. The
-    middle column holds the flow that left the band. That is taken to come back as it left, which
-    pulls the answer towards the plain visit counts just as far as the flows are unknown.
+
+def reversed_flows(flows: Array) -> Array:
+    """For each entry, the flow in the other direction."""
+    band = flows.shape[1] // 2
+    columns = jnp.arange(2 * band + 1)
+    padded = jnp.pad(flows, ((band, band), (0, 0)))
+    return padded[jnp.arange(len(flows))[:, None] + columns, 2 * band - columns]
+
+
+def reweighted(flows: Array, rise: Array) -> Array:
+    """`flows` as they stand under log weights that are higher by `rise`.
+
+    The change is split evenly between two directions, which leaves their product as it was.
+    """
+    fall = (rise[:, None] - at_goals(rise, flows.shape[1] // 2)) / 2
+    return flows * jnp.exp(jnp.clip(fall, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+
+
+def is_stuck(flows: Array, visits: Array) -> Array:
+    """Marks each chain, on the last axis, that leaves its regions far less often than others do.
+
+    Its visits would otherwise pass for mass of those regions.
+    """
+    leaving = flows.sum(1)
+    rates = (leaving.sum(1, keepdims=True) - leaving) / (visits.sum(1, keepdims=True) - visits + 1)
+    expected = jnp.sum(rates * visits, 0)
+    stuck = (expected > _TELLING) & (leaving.sum(0) < _STUCK * expected)
+    return stuck & (2 * stuck.sum() < len(stuck))
+
+
+def balance(flows: Array, log_tilt: Array, visited: Array) -> Array:
+    """The factor by which each region's visit count should be corrected, for the flows to balance.
+
+    They were counted under fixed reference weights, and `exp(log_tilt)` turns visits into visits
+    under those. What left the band is taken to come back as it left, which pulls the answer
+    towards the plain visit counts just as far as the flows are unknown.
+    """
+    band = flows.shape[1] // 2
+    scale = jnp.exp(jnp.clip(log_tilt, -_LARGEST_TILT, _LARGEST_TILT))
+    flows = jnp.where(visited[:, None] & at_goals(visited, band), flows * scale[:, None], 0)
+    leaks = flows[:, band] + _ANCHOR * jnp.min(scale, where=visited, initial=1)
+    return _stationary(flows, leaks, leaks)
+
+
+def pooled_estimate(theta: Array, shift: Array, flows: Array, visits: Array, seen: Array) -> Pooled:
+    """The log masses under which all chains' flows balance, though no one chain need span them.
+
+    The chains are on the last axis. One's `flows` are under its log weights `theta`, and its
+    `visits` were made under weights higher by `shift`, on average. It had `seen` more before.
+    """
+    reference = theta[:, 0] + jnp.mean(theta - theta[:, :1], -1)
+    rise = reference[:, None] - theta
+    flows = jax.vmap(reweighted, -1, -1)(flows, rise)
+    stuck = is_stuck(flows, visits)
+
+    def all_and_others(x: Array) -> Array:
+        x = jnp.moveaxis(jnp.where(stuck, 0, x), -1, 0)
+        before, after = (lax.cumsum(x, reverse=way) for way in (False, True))  # no subtraction
+        none = jnp.zeros_like(x[:1])
+        others = jnp.concatenate([none, before[:-1]]) + jnp.concatenate([after[1:], none])
+        return jnp.concatenate([before[-1:], others if len(x) > 1 else x])
+
+    def estimate(flows: Array, visits: Array, seen: Array, shift: Array, chains: Array) -> Array:
+        tilt = jnp.clip(shift / chains, -_LARGEST_TILT, _LARGEST_TILT)
+        factors = balance(flows, tilt, visits > 0)
+        return reference + tilt + jnp.log(jnp.maximum(visits, 0.5 * (seen > 0)) * factors)
+
+    totals = map(all_and_others, (flows, visits, 1.0 * seen, shift - rise, jnp.ones(len(stuck))))
+    rows = jax.vmap(estimate)(*totals)
+    return Pooled(rows[0], rows[1:], stuck)
+
+
+def least_squares(flows: Array, visits: Array, guess: Array) -> Array:
+    """Log masses, less the log weights of the `flows`, that best fit each pair's ratio of rates.
+
+    It is rougher than `balance`, but holds over any range. The `guess` decides what the flows
+    leave open, and counts for as much as the flow that left the band.
+    """
+    band, back = flows.shape[1] // 2, reversed_flows(flows)
+    weights = jnp.sqrt(flows + _UNSEEN) * jnp.sqrt(back + _UNSEEN) - _UNSEEN
+    weights = jnp.maximum(weights, 0) / (1 + weights / _SUREST)
+    excess = jnp.log(visits + 1) - guess
+    excess = at_goals(excess, band) - excess[:, None]
+    # A flow near 0 may lack its rare large terms, so it only bounds the ratio.
+    least = jnp.log(flows) - jnp.log(back + _UNSEEN) + excess
+    most = jnp.log(flows + _UNSEEN) - jnp.log(back) + excess
+    sources = -jnp.sum(weights * jnp.clip(0, least, most), 1)
+    is_next = (jnp.abs(jnp.arange(-band, band + 1)) == 1) & at_goals(
+        jnp.ones(len(flows), bool), band
+    )
+    leaks = weights[:, band] + (jnp.arange(len(flows)) == jnp.argmax(visits))
+    return guess + _stationary(weights + _TIE * is_next, leaks, sources)
+
+
+def _stationary(flows: Array, leaks: Array, sources: Array) -> Array:
+    """The x at which each region loses, by its flows and its leak, what flows and its source bring.
 
     The solve is a banded elimination with no subtraction (Grassmann, Taksar and Heyman 1985), so
     it is accurate in float32, in O(regions * band^2).
     """
     regions, band = len(flows), flows.shape[1] // 2
     if not band:
-        return jnp.ones(regions)
-    scale = jnp.exp(jnp.clip(log_tilt, -20, 20))
-    offsets = jnp.arange(-band, band + 1)
-    goals = jnp.arange(regions)[:, None] + offsets
-    open_ = visited[:, None] & jnp.pad(visited, band)[goals + band]
-    flows = jnp.where(open_, flows * scale[:, None], 0)
-    leaks = flows[:, band] + _ANCHOR * scale
+        return sources / leaks
 
     # The window holds the flows among regions k - band .. k; each pass drops one and adds one.
-    padded, back = jnp.pad(flows, ((band, band + 1), (0, 0))), jnp.arange(band)
-    entering = jnp.arange(regions + band)[:, None]
-    outward = padded[band : regions + 2 * band, :band]
-    inward = padded[entering + back, 2 * band - back]
-    leaks = jnp.pad(leaks, (0, band), constant_values=1)
+    outward = jnp.pad(flows[:, :band], ((0, band), (0, 0)))
+    inward = jnp.pad(reversed_flows(flows)[:, :band], ((0, band), (0, 0)))
+    leaks, sources = (jnp.pad(x, (0, band), constant_values=1) for x in (leaks, sources))
 
     def eliminate(carry: PyTree, new: PyTree) -> tuple[PyTree, PyTree]:
         window, leak, source = carry
         window = jnp.pad(window, (0, 1)).at[band, :band].set(new[0]).at[:band, band].set(new[1])
-        leak, source = jnp.append(leak, new[2]), jnp.append(source, new[2])
+        leak, source = jnp.append(leak, new[2]), jnp.append(source, new[3])
         leaving, arriving = window[0, 1:], window[1:, 0] / (window[0, 1:].sum() + leak[0])
         own = source[0] / (leaving.sum() + leak[0])
         window = window[1:, 1:] + arriving[:, None] * leaving
@@ -59,5 +154,5 @@ def balance(flows: Array, log_tilt: Array, visited: Array) -> Array:
         return jnp.append(factor, later[:-1]), factor
 
     start = jnp.zeros((band, band)), jnp.ones(band), jnp.ones(band)
-    _, rows = lax.scan(eliminate, start, (outward, inward, leaks))
+    _, rows = lax.scan(eliminate, start, (outward, inward, leaks, sources), length=regions + band)
     return lax.scan(substitute, jnp.zeros(band), rows, reverse=True)[1][band:]

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssamc.core.rule import Step
-from jssamc.core.state import Clock, Counts
+from jssamc.core.state import Clock
 from jssamc.support import add_at, look_up, nearest, select
 
 _FIRST_INCREMENT = 0.25  # what a visit adds to its log weight
 _WARM_GAIN, _LAST_GAIN = 100.0, 3.0  # times 1 / warm-up steps
+_LAST_SHARED_GAIN = 1.5  # weights that all chains learned need less, and a push biases slow walkers
 _FLOODING_ENDS = 0.7  # of the warm-up, for known regions: later, a mistake could not be made good
 _IN_REACH = -8  # a log acceptance ratio that plain steps soon overcome
 _REFUSALS = 100, 15  # before a region is lowered by 1: beyond the round's range, and within it
@@ -32,6 +33,11 @@ class Note(NamedTuple):
     def of(cls, step: Step) -> "Note":
         offset = jnp.where(step.log_ratio > -jnp.inf, step.goal - step.origin, 0)
         return cls(step.origin, offset, step.log_ratio + step.gaps[0])
+
+    @property
+    def chance(self) -> Array:
+        """Of leaving the region. Barker's rule gives the least variance (Bennett 1976)."""
+        return jnp.where(self.offset != 0, 1 / (1 + jnp.exp(jnp.minimum(-self.log_ratio, 80))), 0)
 
 
 class Refusals(NamedTuple):
@@ -51,7 +57,7 @@ class Refusals(NamedTuple):
         return self._replace(arrivals=add_at(self.arrivals, goal, 1.0), best_arrival=best)
 
 
-def gain_at(clock: Clock, regions: int, warm: Any) -> Array:
+def gain_at(clock: Clock, regions: int, warm: Any, is_shared: bool) -> Array:
     """A visit to region i adds gain / pi_i to its weight.
 
     The gain falls geometrically through the warm-up. Then it goes on as c / t, the form of SAMS
@@ -62,7 +68,8 @@ def gain_at(clock: Clock, regions: int, warm: Any) -> Array:
     cold = jnp.maximum(_FIRST_INCREMENT / regions, 4 * _LAST_GAIN / length)
     first = jnp.where(warm, jnp.minimum(_WARM_GAIN / length, cold), cold)
     descent = first * (_LAST_GAIN / (length * first)) ** clock.progress
-    return jnp.where(clock.warming, descent, _LAST_GAIN / jnp.maximum(clock.steps, length))
+    last = _LAST_SHARED_GAIN if is_shared else _LAST_GAIN
+    return jnp.where(clock.warming, descent, last / jnp.maximum(clock.steps, length))
 
 
 def extrapolated(log_masses: Array, known: Array) -> Array:
@@ -84,15 +91,15 @@ def extrapolated(log_masses: Array, known: Array) -> Array:
 
 
 def flooding(
-    refusals: Refusals, risen: Array, ledger: Counts, clock: Clock
+    refusals: Refusals, risen: Any, visits: Array, known: Array, clock: Clock, chains: int = 1
 ) -> tuple[Refusals, Array]:
     """The evidence to keep, and how far to lower the regions that stay out of reach.
 
     All those beyond one end of the round's range go down together, as far as the lowest of them
     needs. That keeps their own steps, and means that a wild proposal alone is never believed.
-    `risen` is what the round has added to the log weights.
+    `risen` is what the round has added to the log weights in its `visits`. The arrivals may be
+    the mean of so many `chains`.
     """
-    visits, known = ledger.visits.high - refusals.visits, ledger.visits.high > 0
     visited, index = visits > 0, jnp.arange(len(visits))
     below = index < jnp.where(visited, index, len(index)).min()
     above = index > jnp.where(visited, index, 0).max()
@@ -106,9 +113,10 @@ def flooding(
     # The rare good way into a known region may not have come yet, so a deep drop takes many
     # refusals. A lone spike among visited regions gets few proposals, and needs fewer.
     needed = jnp.where(below | above, *_REFUSALS)
-    cautious = jnp.minimum(-best - 4 - 100 / arrivals, (arrivals / needed) ** 4)
+    evidence = arrivals * chains**0.5  # chains that share their weights are not quite independent
+    cautious = jnp.minimum(-best - 4 - 100 / evidence, (evidence / needed) ** 4)
     drop = jnp.where(any_known, cautious * (clock.progress <= _FLOODING_ENDS), -best - 1)
     drop = jnp.where(~visited & (arrivals >= 4), jnp.clip(drop, 0, 1e4), 0)
-    kept = Refusals(refusals.arrivals, own_best + drop, ledger.visits.high)
+    kept = refusals._replace(best_arrival=own_best + drop)
     in_reach = visited | (own_best + drop > _IN_REACH)
     return select(in_reach, Refusals.start(kept.visits), kept), drop

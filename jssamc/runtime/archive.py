@@ -15,7 +15,7 @@ import numpy as np
 
 from jssamc.runtime.migrations import MIGRATIONS
 
-VERSION = 3
+VERSION = 4
 PathLike = str | os.PathLike[str]
 RESERVED = "format", "version", "dtypes"  # in the header
 _HEADER = "header"

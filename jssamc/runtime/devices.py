@@ -127,7 +127,7 @@ class ManyDevices(OneDevice):
         self._lanes = np.minimum(np.arange(count + -count % len(devices)), count - 1)
         self._keys = self._split(chain_keys(key, count))
         self._sampler, self._params = jax.tree.map(self._copied, (sampler, params))
-        self._advance = _sharded_advance(self._mesh)
+        self._advance = _sharded_advance(self._mesh, count)
 
     def spread(self, state: State) -> State:
         return _map_state(self._split, self._copied, state)
@@ -184,8 +184,8 @@ def _map_state(own: Callable[[Any], Any], shared: Callable[[Any], Any], state: S
 
 
 @functools.cache
-def _sharded_advance(mesh: Mesh) -> Callable[..., State]:
-    """Each device runs the whole kernel alone: left to itself, XLA would add collectives to it."""
+def _sharded_advance(mesh: Mesh, count: int) -> Callable[..., State]:
+    """Each device runs the whole kernel alone: XLA would add collectives to every step."""
 
     @program("backend")
     def sharded(backend: Backend, keys: Array, sampler: Sampler, state: State, *rest: Any) -> State:
@@ -193,7 +193,7 @@ def _sharded_advance(mesh: Mesh) -> Callable[..., State]:
         specs = _map_state(_by_chain, lambda _: everywhere, state)
         inputs = (_by_chain(keys), everywhere, specs, *[everywhere] * len(rest))
         each = jax.shard_map(
-            functools.partial(advance, backend),
+            lambda *inputs: advance(backend, *inputs, (_AXIS, count)),
             mesh=mesh,
             in_specs=inputs,
             out_specs=specs,

@@ -138,6 +138,44 @@ def _settings_from_2(header: Header, arrays: Arrays) -> None:
     header["settings"] = {k: x for k, x in settings.items() if not k.startswith(tuple(uncompared))}
 
 
+def _result_from_3(header: Header, arrays: Arrays) -> None:
+    """Up to version 3, each chain of `adaptive` learned alone, so its weights had no stage."""
+
+    def value(entry: Any) -> np.ndarray:
+        return sum(arrays[part["array"]] for part in entry["fields"].values())  # type: ignore[return-value]
+
+    for number, entry in enumerate(list(_records(header["tree"]))):
+        weights = entry["class"] == "jssamc:Chains" and entry["fields"]["weights"]
+        if isinstance(weights, dict) and weights.get("class") == "jssamc:AdaptiveWeights":
+            fields, visits = weights["fields"], entry["fields"]["ledger"]["fields"]["visits"]
+            stage = _stage(
+                value(fields["theta"]), arrays[fields["desired"]["array"]], value(visits)
+            )
+            stored = {x: _array(arrays, f"stage {number}.{x}", stage[x]) for x in stage}
+            fields["stage"] = _named_tuple("StageTallies", stored)
+
+
+def _checkpoint_from_3(header: Header, arrays: Arrays) -> None:
+    own = "state.chains.weights"
+    if f"{own}.refusals.best_arrival" in arrays:
+        sums = f"{own}.theta", "state.chains.ledger.visits"
+        theta, visits = (arrays[f"{x}.high"] + arrays[f"{x}.low"] for x in sums)
+        stage = _stage(theta, arrays[f"{own}.desired"], visits)
+        arrays |= {f"{own}.stage.{name}": x for name, x in stage.items()}
+
+
+def _stage(theta: np.ndarray, desired: np.ndarray, visits: np.ndarray) -> Arrays:
+    """One that begins now, from the first chain's weights."""
+    zeros = np.zeros_like(theta)
+    return {
+        "reference": zeros + (theta + np.log(desired))[..., :1],
+        "visits": visits,
+        "counted": zeros,
+        "largest_increment": zeros + np.inf,
+        "moments": np.stack([zeros] * 4, -2),
+    }
+
+
 def _form(arrays: Arrays, tuning: str) -> dict[str, Any] | None:
     """The fields of the default move's `Form`, from the leaves under the path `tuning`."""
 
@@ -185,6 +223,8 @@ MIGRATIONS = {
     ("checkpoint", 1): _checkpoint_from_1,
     ("result", 2): _result_from_2,
     ("checkpoint", 2): _checkpoint_from_2,
+    ("result", 3): _result_from_3,
+    ("checkpoint", 3): _checkpoint_from_3,
 }
 
 

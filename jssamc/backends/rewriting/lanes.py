@@ -45,7 +45,13 @@ REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_LONGEST_UNROLL = 32
+_RUNNING: dict[str, Callable[[Array, Array], Array]] = {
+    "cumsum": lax.add,
+    "cumprod": lax.mul,
+    "cummax": lax.max,
+    "cummin": lax.min,
+}
+_LONGEST_UNROLL, _LONGEST_RUNNING = 32, 256
 _FEW_ROWS = 16  # of a chain's own table: selecting among them stays in lanes, and indexing does not
 _LIBRARY_CALLS = ("cholesky", "conv_", "cum", "eig", "fft", "lu", "qr", "sort", "svd", "triangular")
 
@@ -76,7 +82,7 @@ def stays_in_lanes(eqn: JaxprEqn) -> bool:
     """False for the work that is handed to a library, chain by chain."""
     if eqn.primitive.name == "dot_general":
         return _is_short_product(eqn)
-    return not eqn.primitive.name.startswith(_LIBRARY_CALLS)
+    return _is_short_running(eqn) or not eqn.primitive.name.startswith(_LIBRARY_CALLS)
 
 
 def _spread(value: Any, chains: int, shape: tuple[int, ...] | None = None) -> Array:
@@ -127,6 +133,8 @@ def _batch(eqn: JaxprEqn, inputs: list[Any], chains: int) -> Sequence[Any]:
         array = _unrolled_reduction(REDUCTIONS[name], inputs[0].array, params["axes"])
     elif name == "dot_general" and _is_short_product(eqn):
         array = _unrolled_product(eqn, [_spread(x, chains) for x in inputs])
+    elif _is_short_running(eqn):
+        array = _running(_RUNNING[name], inputs[0].array, params["axis"], params["reverse"])
     if array is not None:
         return [_Lanes(array)]
     axes = tuple(-1 if isinstance(x, _Lanes) else None for x in inputs)
@@ -245,6 +253,27 @@ def _unrolled_reduction(
     combine: Callable[[Array, Array], Array], array: Array, axes: Sequence[int]
 ) -> Array | None:
     return _fold(combine, _slices(array, axes))
+
+
+def _is_short_running(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name not in _RUNNING:
+        return False
+    result: Any = eqn.outvars[0].aval
+    return result.shape[eqn.params["axis"]] <= _LONGEST_RUNNING and not is_narrow(result.dtype)
+
+
+def _running(
+    combine: Callable[[Array, Array], Array], array: Array, axis: int, reverse: bool
+) -> Array:
+    """A cumulative sum or the like, by shifts that double (Hillis and Steele 1986)."""
+    size, cut = array.shape[axis], partial(lax.slice_in_dim, axis=axis)
+    for shift in (1 << bit for bit in range(max(size - 1, 0).bit_length())):
+        joined = combine(cut(array, 0, size - shift), cut(array, shift, size))
+        parts = (
+            [joined, cut(array, size - shift, size)] if reverse else [cut(array, 0, shift), joined]
+        )
+        array = lax.optimization_barrier(lax.concatenate(parts, axis))
+    return array
 
 
 def is_narrow(dtype: Any) -> bool:
