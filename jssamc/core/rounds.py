@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.programs import program
 from jssamc.backends.reference import Backend
 from jssamc.backends.rewriting.interpreter import trace
+from jssamc.core import store
 from jssamc.core.kernel import across_walkers, rescored, run_block, shared_in
 from jssamc.core.layout import one_position
 from jssamc.core.sampler import Sampler
@@ -168,7 +168,7 @@ def _learned(target: Target, keys: Array, of_all_chains: Any, state: State) -> C
     def tune(tuning: PyTree, feedback: Array) -> PyTree:
         return move.tune(tuning, feedback[0], feedback[1], clock.progress)
 
-    def refit(chain: tuple[Array, PyTree, Draw, Array, PyTree]) -> PyTree:
+    def refit(chain: tuple[Array, PyTree, Draw, Array, PyTree], times: Array) -> PyTree:
         key, tuning, warmup_draws, desired, own = chain
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), ~clock.round)
         # The way in from the start is left out, recent positions count for more, and each region
@@ -182,15 +182,16 @@ def _learned(target: Target, keys: Array, of_all_chains: Any, state: State) -> C
         return refit_affine(tuning, warmup_draws.position, logdensities, logdensity_fn)
 
     def refit_all(tuning: PyTree) -> PyTree:
-        rule, draws = target.sampler.rule, chains.warmup_draws
+        rule, draws, made = target.sampler.rule, chains.warmup_draws, times
         desired = backend.across_chains(rule.target_visits)(chains.weights, chains.ledger)
         if rule.shares_weights and fits_only_jumps(move, one_position(state)):
             desired = backend.across_chains(rule.desired_visits)(chains.weights)
-            draws = jax.tree.map(_half_borrowed, draws, of_all_chains(draws))
+            draws, made = store.with_borrowed(draws, of_all_chains(draws), times)
         own = target.sampler.rule.arguments(chains.weights)
         inputs = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (keys, tuning, draws, desired, own))
         return jax.tree.map(
-            lambda x: jnp.moveaxis(x, 0, -1), backend.heavy_across_chains(refit, inputs)
+            lambda x: jnp.moveaxis(x, 0, -1),
+            backend.heavy_across_chains(partial(refit, times=made), inputs),
         )
 
     gap = warmup // jnp.clip(warmup // _ROUNDS_PER_REFIT, 1, MOST_REFITS)
@@ -205,10 +206,3 @@ def _learned(target: Target, keys: Array, of_all_chains: Any, state: State) -> C
     tuning, memo = when(clock.round <= warmup, learn, (chains.tuning, chains.walkers.memo))
     walkers = chains.walkers._replace(memo=memo)
     return chains._replace(walkers=walkers, tuning=tuning, feedback=jnp.zeros_like(chains.feedback))
-
-
-def _half_borrowed(own: Array, everyones: Array) -> Array:
-    """Every second row is from all the chains in turn, so each hears of what any has found."""
-    rows = np.arange(1, len(own), 2)
-    borrowed = everyones[rows, ..., rows // 2 % everyones.shape[-1]]
-    return own.at[1::2].set(jnp.broadcast_to(borrowed[..., None], (*borrowed.shape, own.shape[-1])))

@@ -83,3 +83,20 @@ def offer(
 
     cursor = cursor._replace(wait=cursor.wait - jnp.asarray(active, jnp.int32))
     return when(cursor.wait == 0, write, (cursor, slots))
+
+
+def with_borrowed(own: PyTree, everyones: PyTree, times: Array) -> tuple[PyTree, Array]:
+    """Each chain's store, with rows of all chains' in turn; and the times of its rows.
+
+    They fill what is still empty, and at least half. So each chain hears of what any has found.
+    """
+    size, chains = len(times), jax.tree.leaves(everyones)[0].shape[-1]
+    filled, index = jnp.maximum(jnp.sum(times >= 0), 1), jnp.arange(size)
+    turn, row = jnp.divmod(index, filled)
+    is_own = (turn == 0) & ((row % 2 == 0) | (2 * filled < size))
+
+    def mixed(own: Array, everyones: Array) -> Array:
+        borrowed = everyones[row, ..., (row // 2 + turn) % chains]
+        return jnp.where(is_own.reshape(-1, *[1] * (own.ndim - 1)), own, borrowed[..., None])
+
+    return jax.tree.map(mixed, own, everyones), jnp.where(turn < chains, times[row], -1)

@@ -72,7 +72,10 @@ FAULTS = {
         "Use jssamc.run, which takes float64 for them, or switch on jax_enable_x64.",
     ),
     "stuck_chains": Check(
-        0, "{:.0f} chain(s) accepted no proposal.", "Use smaller steps, or check the move.", _MORE
+        0,
+        "{:.0f} chain(s) accepted no proposal, or stayed where the others move on.",
+        "Check the move and the starts, or use smaller steps.",
+        _MORE,
     ),
     "warmup_unfinished": Check(0, "The run is too short to get past its warm-up.", _LONGER, _MORE),
 }

@@ -15,7 +15,7 @@ from jssamc.backends.reference import Backend
 from jssamc.core.state import Clock
 from jssamc.core.sums import Sum
 from jssamc.rules import transitions
-from jssamc.rules.warmup import Note, Refusals, flooding
+from jssamc.rules.warmup import Note, Refusals, extrapolated, flooding
 from jssamc.support import look_up, nearest
 
 _STAGES = 48, 256  # in a warm-up of as many rounds: at least, and at most
@@ -26,7 +26,7 @@ _SURPRISE = 2.0  # a change in the ratio of two regions, in the log, that discre
 _SHORTFALL = 3.0  # a factor by which new flows may fall short of old ones by chance
 _RISE_IN_A_STAY = 0.05  # of a log weight; a faster one drives walkers out of equilibrium
 _BULK_SHARES = 0.05, 0.5  # of the visits: where the regions are hard to cross, and where easy
-_EASY = 300.0  # steps that give the ratio of the two ends an error of 1
+_EASY = 8000.0  # steps that give the ratio of the two ends an error of 1
 _NOISY_SHARE = 0.7  # of the other visits; the rest are uniform
 _MOST_MADE_UP = 1000.0  # the factor on the desired visits of a region that has had none
 _TRACE = 1e-10  # of flow, whose square float32 still holds
@@ -93,10 +93,13 @@ class Lesson(NamedTuple):
         )
 
     def suited_visits(self, with_bulk: Array) -> Array:
-        """Some go to the bulk, and most others where the noise is: Neyman's allocation."""
+        """Some go to the bulk, and most others where the noise is: Neyman's allocation.
+
+        The bulk serves expectations, and is where new ways into the tails are found.
+        """
         known, spread = self.known, jnp.sqrt(self.noise + _TRACE)
         total, (least, most) = jnp.sum(spread, where=known), _BULK_SHARES
-        bulk = with_bulk * (least + (most - least) / (1 + total**2 / _EASY))
+        bulk = with_bulk * (least + (most - least) / (1 + (total**2 / _EASY) ** 2))
         probs = jnp.where(known, jax.nn.softmax(self.log_masses, where=known), 0)
         rest = _NOISY_SHARE * spread / total + (1 - _NOISY_SHARE) / known.sum()
         return bulk * probs + (1 - bulk) * rest
@@ -138,6 +141,7 @@ def lesson(clock: Clock, reports: Reports) -> Lesson:
     say = jnp.where((recent > 0) & used, 1, _TRACE)
     guess = jnp.sum(own * say, -1) / say.sum(-1) - drop
     rise = transitions.least_squares(counts, total, guess - reference)
+    rise -= _further_fall(reference + rise, known, total >= 1)
     best = refusals.best_arrival - drop - rise + look_up(rise, nearest(since > 0))
 
     rates, band = counts / (total[:, None] + 1), counts.shape[1] // 2
@@ -154,6 +158,14 @@ def lesson(clock: Clock, reports: Reports) -> Lesson:
     kept = jnp.exp(-ageing - surprise**2) * clock.warming
     refusals, shares = refusals._replace(best_arrival=best), Sum(kept * holding, kept)
     return Lesson(reference + rise, known, refusals, total, mobility, noise, shares)
+
+
+def _further_fall(log_masses: Array, known: Array, is_counted: Array) -> Array:
+    """For regions beyond those counted, which walkers only fell through: on down the slope."""
+    index = jnp.arange(len(known))
+    first, last = jnp.argmax(is_counted), index[-1] - jnp.argmax(is_counted[::-1])
+    excess = log_masses - extrapolated(log_masses, is_counted)
+    return jnp.where(known & ((index < first) | (index > last)), jnp.maximum(excess, 0), 0)
 
 
 def _still_holding(expected: Array, flows: Array) -> Array:

@@ -49,15 +49,19 @@ def reweighted(flows: Array, rise: Array) -> Array:
     return flows * jnp.exp(jnp.clip(fall, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
-def is_stuck(flows: Array, visits: Array) -> Array:
+def is_stuck(flows: Array, visits: Array, anywhere: bool = False) -> Array:
     """Marks each chain, on the last axis, that leaves its regions far less often than others do.
 
-    Its visits would otherwise pass for mass of those regions.
+    Or that does so `anywhere`, on one side of one region. Its visits would pass for mass there.
     """
-    leaving = flows.sum(1)
-    rates = (leaving.sum(1, keepdims=True) - leaving) / (visits.sum(1, keepdims=True) - visits + 1)
-    expected = jnp.sum(rates * visits, 0)
-    stuck = (expected > _TELLING) & (leaving.sum(0) < _STUCK * expected)
+    band = flows.shape[1] // 2
+    leaving = jnp.stack([flows[:, :band].sum(1), flows[:, band], flows[:, band + 1 :].sum(1)])
+    others = visits.sum(1, keepdims=True) - visits
+    expected = (leaving.sum(2, keepdims=True) - leaving) * visits / (others + 1)
+    if not anywhere:
+        leaving, expected = (x.sum((0, 1), keepdims=True) for x in (leaving, expected))
+    is_slow = jnp.any((expected > _TELLING) & (leaving < _STUCK * expected), (0, 1))
+    stuck = is_slow | (leaving.max((0, 1)) == 0) & (visits.sum(0) > _TELLING)
     return stuck & (2 * stuck.sum() < len(stuck))
 
 
@@ -84,7 +88,7 @@ def pooled_estimate(theta: Array, shift: Array, flows: Array, visits: Array, see
     reference = theta[:, 0] + jnp.mean(theta - theta[:, :1], -1)
     rise = reference[:, None] - theta
     flows = jax.vmap(reweighted, -1, -1)(flows, rise)
-    stuck = is_stuck(flows, visits)
+    stuck = is_stuck(flows, visits, anywhere=True)
 
     def all_and_others(x: Array) -> Array:
         x = jnp.moveaxis(jnp.where(stuck, 0, x), -1, 0)
