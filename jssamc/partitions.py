@@ -25,6 +25,7 @@ from jssamc.support import (
 P = TypeVar("P", bound="Partition")
 MAX_REGIONS = 10**6
 _MOST_MOVED = 0.02  # by rounding, of the least gap between edges or of 1
+_TIE, _MOST_SLACK = 2.0, 1e-3  # times the float type's epsilon; and of the mean gap between edges
 
 
 class Partition:
@@ -110,6 +111,9 @@ class Binned(Partition):
     def locate_in_range(self, logdensity: Array, statistic: PyTree) -> tuple[Array, Array]:
         (value,) = self.lambda_coordinates(logdensity, statistic)
         edges, last = jnp.asarray(self.edges), self.shape[0] - 2
+        if jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            gap = (edges[-1] - edges[0]) / last if last else 1.0
+            value += jnp.minimum(tie_slack(value), _MOST_SLACK * gap)
         if self.evenly_spaced:  # arithmetic finds the nearest edge; only the edge itself decides
             cells = (value - edges[0]) * (last / (edges[-1] - edges[0])) + 0.5
             index = jnp.clip(cells.astype(jnp.int32), 0, last)
@@ -337,6 +341,11 @@ def reorder(partition: Partition, log_probs: ArrayLike) -> Partition:
         )
     order = jnp.argsort(log_probs).astype(jnp.int32)
     return Reordered(partition, order, jnp.argsort(order).astype(jnp.int32))
+
+
+def tie_slack(value: Any) -> Any:
+    """How far rounding may leave a value below an edge that it equals, as 5 / 25 is below 0.2."""
+    return _TIE * float(jnp.finfo(float_type()).eps) * abs(value)
 
 
 def has_coarse_edges(partition: Partition) -> bool:

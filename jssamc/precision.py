@@ -191,9 +191,15 @@ def effective_spacing(fn: Callable[[PyTree], Array], position: PyTree) -> Array:
                 return outputs
             return [marked(x, eqn.primitive.name in _ROUNDED) for x in outputs]
 
-        return interpret(closed, [marked(x, True) for x in leaves], rule)[0].astype(float)
+        def coarser(x: Any) -> Any:
+            is_narrow = jnp.issubdtype(x.dtype, jnp.floating) and x.dtype.itemsize < 4
+            if not is_narrow:
+                return x
+            return x * (1 + (size * (float(jnp.finfo(x.dtype).eps) / _EPSILON)).astype(x.dtype))
 
-    if not any(x.dtype == np.float32 for x in leaves):
+        return interpret(closed, [marked(coarser(x), True) for x in leaves], rule)[0].astype(float)
+
+    if not any(jnp.issubdtype(x.dtype, jnp.floating) and x.dtype.itemsize <= 4 for x in leaves):
         return jnp.zeros(())
     try:
         slope = jax.jvp(perturbed, [np.float32(0)], [np.float32(_MEAN_SPACING)])[1]

@@ -214,9 +214,19 @@ def test_a_score_with_steps_has_no_gradient():
         return jnp.floor(x[0] - strength) + 0.01 * x[1]
 
     plan = rare_event.probability(KEY, count, -0.5, size=2, params=3.0).plan
-    assert np.isnan(
-        jax.grad(lambda x: jssamc.run_plan(KEY, plan, num_steps=5000, params=x).log_p)(3.0)
-    )
+    slope = jax.grad(lambda x: jssamc.run_plan(KEY, plan, num_steps=5000, params=x).log_p)
+    assert np.isnan(jax.jit(slope)(3.0))
+
+
+@pytest.mark.long
+def test_a_derivative_that_a_rerun_lacks_is_refused():
+    def rerun(name, params):
+        return jssamc.run_plan(KEY, answer_of(name).plan, num_steps=2000, params=params)
+
+    with pytest.raises(ValueError, match="no second derivative"):
+        jax.hessian(lambda x: rerun("rare_event", x).log_p)(DESIGN)
+    with pytest.raises(ValueError, match="ladder_log_z has no derivative"):
+        jax.grad(lambda x: rerun("evidence", x).ladder_log_z[-1])(MODEL)
 
 
 def test_a_rerun_fails_if_its_plan_did_or_if_it_never_reaches_the_event():

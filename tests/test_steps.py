@@ -24,6 +24,9 @@ STEPS = {
     "a cut potential": lambda r, c: -jnp.where(r < 2 * c, lennard_jones(r, c), 0),
     "a floor": lambda x, c: -jnp.floor(x / c),
     "a uniform density": lambda x, c: jax.scipy.stats.uniform.logpdf(x, 0, 2 * c),
+    "the end of a generalised Pareto": lambda x, c: 0.1 * jnp.log1p(-x / (2 * c)),
+    "a shifted exponential, as a Weibull": lambda x, c: 0 * jnp.log(x - c) - (x - c),
+    "a pole": lambda x, c: jnp.arctan(1 / (x - c)),
 }
 KINKS = {
     "abs": lambda x, c: -abs(x - c),
@@ -34,6 +37,8 @@ KINKS = {
     ),
     "a step that stays put": lambda x, c: jnp.where(x < 1.5, -c * x, -jnp.inf),
     "a gamma density": lambda x, c: jax.scipy.stats.gamma.logpdf(x, 2.0, scale=c),
+    "an edge that the density vanishes at": lambda x, c: 3 * jnp.log(x - c) - x,
+    "Student's t": lambda x, c: -jnp.log1p((x - c) ** 2),
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.checks import cautions
 from jssamc.estimates.result import Result
-from jssamc.support import record
+from jssamc.support import record, refusing_derivatives, static
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -143,13 +143,17 @@ class Estimates:
 
     values: dict[str, Any]  # each is an attribute too
     result: Result
+    underivable: tuple[str, ...] = static(default=())  # values that have no derivative
 
     def __getattr__(self, name: str) -> Any:
         if name in ("converged", "num_evaluations", "plan", "plot"):
             return getattr(self.result, name)
         if name not in vars(self).get("values", ()):
             raise AttributeError(f"these Estimates have no {name!r}.")
-        return self.values[name]
+        if name not in self.underivable:
+            return self.values[name]
+        message = f"{name} has no derivative. Differentiate the problem's main estimate."
+        return refusing_derivatives(ValueError, message, self.values)[name]
 
     def gradient(self, name: str) -> tuple[Any, Any]:
         """The derivative of one of the `values` in `params`, and its standard error."""

@@ -62,8 +62,9 @@ FAULTS = {
     "rounding": Check(
         0.05,
         "Rounding leaves the log density in steps of {:.2g}, which biases every chain.",
-        "Subtract its large terms. Or take float64: jssamc.run does so by itself if it has no "
-        "checkpoint or budget, and anything else does under jax_enable_x64.",
+        "Subtract its large terms, and start in float32 at least. Or take float64: jssamc.run "
+        "does so by itself if it has no checkpoint or budget, and anything else does under "
+        "jax_enable_x64.",
         "Shift or rescale the model, or switch on jax_enable_x64.",
     ),
     "coarse_edges": Check(

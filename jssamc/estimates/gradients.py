@@ -16,18 +16,24 @@ from jax.custom_derivatives import SymbolicZero
 from jssamc.backends.rewriting.interpreter import depends_on
 from jssamc.core.sampler import Sampler
 from jssamc.core.target import Target, user_args
-from jssamc.support import PyTree, flatten, is_traced, usual_settings
+from jssamc.support import PyTree, flatten, is_traced, refusing_derivatives, usual_settings
 
 _MOST_ERRORS = 5  # standard errors from 0, beyond which a control variate's mean is not 0
 _RIDGE = 1e-4  # since control variates may repeat one another
+_ONLY_FIRST = "this estimate has no second derivative. Take a difference of two gradients."
 
 
 def with_slope(
-    value: Array, surrogate: Callable[[Any], Array], inputs: PyTree, check: Any = None
+    value: Array,
+    surrogate: Callable[[Any], Array],
+    inputs: PyTree,
+    check: Any = None,
+    only_first: bool = False,
 ) -> Array:
     """`value`, with the derivative of `surrogate(inputs)`, which is evaluated only for that.
 
     `check(inputs, perturbed)` may refuse, given which leaves of `inputs` are being differentiated.
+    A second derivative is refused if the surrogate has `only_first`.
     """
     if not is_traced(inputs):
         return value
@@ -54,7 +60,9 @@ def with_slope(
             replaced = dict(zip(moving, values, strict=True))
             return surrogate(tree.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)]))
 
-        at, slope = jax.jvp(of_moving, [leaves[i] for i in moving], [slopes[i] for i in moving])
+        point = [leaves[i] for i in moving]
+        point = refusing_derivatives(ValueError, _ONLY_FIRST, point) if only_first else point
+        at, slope = jax.jvp(of_moving, point, [slopes[i] for i in moving])
         # Zero, but it lets a second derivative through.
         return lax.stop_gradient(value) + (at - lax.stop_gradient(at)), slope
 

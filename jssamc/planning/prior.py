@@ -174,7 +174,8 @@ def _equilibrate(kernel: MixtureKernel) -> None:
 def _improper() -> ValueError:
     return ValueError(
         "draws from the prior do not settle, so it seems to be improper, or wider than 1e15, and "
-        "the evidence needs a proper one. Bound it, or sample a heavy-tailed scale by its log."
+        "the evidence needs a proper one. Bound it, give it in larger units, or sample a "
+        "heavy-tailed scale by its log."
     )
 
 

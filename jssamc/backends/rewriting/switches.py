@@ -1,4 +1,4 @@
-"""The switches in a function: comparisons, roundings and the like, where it may have a step.
+"""The switches in a function: comparisons, roundings, poles and the like, where it may have a step.
 
 Each makes a discrete choice from real numbers. The choices can be recorded at one point and imposed
 at another, which continues one smooth piece of the function beyond its edge.
@@ -6,6 +6,7 @@ at another, which continues one smooth piece of the function beyond its edge.
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from itertools import chain
 from operator import or_
 from typing import Any
 
@@ -21,6 +22,16 @@ _WRAPS = {"rem", "atan2"}  # real, but for a discrete number of turns
 _DISCRETE = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to", "is_finite"}
 _DISCRETE |= {"argmax", "argmin", "sort", "top_k", "convert_element_type"}
 
+# These have a pole, or the edge of their domain, where the operand of this number has this value.
+_EDGES = {
+    "log": (0, 0),
+    "log1p": (0, -1),
+    "sqrt": (0, 0),
+    "rsqrt": (0, 0),
+    "pow": (0, 0),
+    "div": (1, 0),
+}
+
 
 def _is_real(var: Any) -> bool:
     return bool(jnp.issubdtype(var.aval.dtype, jnp.inexact))
@@ -32,8 +43,13 @@ def _is_switch(eqn: JaxprEqn) -> bool:
     return chooses and _is_real(eqn.invars[0])
 
 
-def _holds_a_switch(eqn: JaxprEqn) -> bool:
-    return _is_switch(eqn) or any(_is_switch(x) for j in inner_jaxprs(eqn) for x in equations(j))
+def _has_an_edge(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name in _EDGES and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
+
+
+def _holds_a_switch(eqn: JaxprEqn, or_an_edge: bool = True) -> bool:
+    within = (x for jaxpr in inner_jaxprs(eqn) for x in equations(jaxpr))
+    return any(_is_switch(x) or (or_an_edge and _has_an_edge(x)) for x in chain([eqn], within))
 
 
 def moving_switches(closed: ClosedJaxpr, sources: Sequence[int]) -> list[JaxprEqn]:
@@ -42,7 +58,8 @@ def moving_switches(closed: ClosedJaxpr, sources: Sequence[int]) -> list[JaxprEq
 
     def spread(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         source = reduce(or_, (x.bits for x in inputs if isinstance(x, _Source)), 0)
-        if source == POSITION | PARAMS and _holds_a_switch(eqn):
+        read = inputs[_EDGES[eqn.primitive.name][0]] if _has_an_edge(eqn) else _Source(source)
+        if getattr(read, "bits", 0) == POSITION | PARAMS and _holds_a_switch(eqn):
             found.append(eqn)
         return [_Source(source)] * len(eqn.outvars)
 
@@ -64,7 +81,7 @@ def open_loops(jaxpr: Any) -> Iterator[JaxprEqn]:
         if not eqn.primitive.name.startswith("custom_"):
             inner = [x for j in inner_jaxprs(eqn) for x in open_loops(j)]
             yield from inner
-            if inner or (eqn.primitive.name == "while" and _holds_a_switch(eqn)):
+            if inner or (eqn.primitive.name == "while" and _holds_a_switch(eqn, or_an_edge=False)):
                 yield eqn
 
 
@@ -79,6 +96,10 @@ def with_choices(
         choice: Any = None
         if _is_switch(eqn):
             outputs, choice = _switch(eqn, inputs, given)
+        elif _has_an_edge(eqn):  # a piece ends there
+            (value,), (operand, edge) = bind(eqn, inputs), _EDGES[name]
+            choice = jnp.asarray(inputs[operand]) > edge
+            outputs = [value if given is None else jnp.where(choice == given, value, jnp.nan)]
         elif not _holds_a_switch(eqn) or eqn.params.get("branches_platforms"):
             outputs = bind(eqn, inputs)
         elif name == "scan":

@@ -29,7 +29,7 @@ def estimates(ladder: Ladder, result: jssamc.Result) -> Estimates:
         "ladder_log_z": log_z,
         "ladder_stderr": stderr,
     }
-    return Estimates(values, result.noted(support_moved=has_moved))
+    return Estimates(values, result.noted(support_moved=has_moved), ("ladder_log_z",))
 
 
 def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jssamc.partitions import tie_slack
 from jssamc.support import as_floats, float_type
 from jssamc.target import Counter
 from jssamc.target.batches import Batches
@@ -67,4 +68,5 @@ class Event:
         self.spent += len(rows)
         self.nans += int(np.isnan(table).any(1).sum())
         self.has_numbers |= not np.isnan(table).all()
-        return table.astype(float)
+        is_tied = (table < self.level) & (table >= self.level - tie_slack(self.level))
+        return np.where(is_tied, self.level, table).astype(float)

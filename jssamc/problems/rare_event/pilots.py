@@ -50,6 +50,9 @@ class Proposal(NamedTuple):
         return float(np.mean(terms > log_p + np.log(_LARGEST_TERM)))
 
 
+_TIE_ROUNDINGS = 4  # the slack for a tie with the threshold is about so many rounding errors
+
+
 def planned(
     event: Event, slope: Slope | None, exact: Setting, wanted: int, widest: float
 ) -> tuple[EventPlan, Proposal | None]:
@@ -122,7 +125,7 @@ class _Pilots(NamedTuple):
         if len(inside := np.flatnonzero(margins >= 0)):
             rows = inside[resample(self.rng, log_weights[inside], _PROBES)]
         unit = np.ma.median(np.ma.masked_invalid(abs(margins[rows]))) or 1.0
-        self._probe(points[rows].astype(float_type()), exact, float(unit))
+        self._probe(points[rows].astype(float_type()), exact, float(unit) / _TIE_ROUNDINGS)
 
     def _probe(self, points: np.ndarray, exact: Setting, unit: float) -> None:
         """Its evaluations count, even if they end the attempt."""

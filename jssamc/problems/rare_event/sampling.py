@@ -66,7 +66,7 @@ def probability(
         params: a pytree of arrays for `score_fn`. New values compile nothing.
         tolerance: the standard error to stop at, as a share of p. By default 0.03; but a
             `max_evaluations` that is given alone is spent.
-        gradient: whether to work out the answer's `gradient`, for a thirtieth of the budget.
+        gradient: whether to work out the answer's `gradient`, for a tenth of the budget.
         batched: whether `score_fn` is NumPy. By default it is if JAX cannot trace it.
         widest: the search for ways to fail widens the inputs' normal numbers up to so many times.
             Lower it if `score_fn` cannot take such inputs; 1 leaves the search out.

@@ -15,14 +15,18 @@ import numpy as np
 from jax import Array
 
 import jssamc
+from jssamc.derivatives import GRADIENT_COST
 from jssamc.estimates.gradients import with_slope
+from jssamc.estimates.steps import Integrand, leibniz_term
 from jssamc.support import underived
 
 from .._shared import Estimates
 from .plan import EventPlan
 from .score import Setting
 
-HALVINGS = 9
+HALVINGS, _ROOT_STEPS = 9, 5
+SPEEDS_COST = GRADIENT_COST + _ROOT_STEPS
+_DEPTHS = 2e-3, 4.0  # in standard deviations, between which the boundary is sought
 _MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
 _NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outside the event
 # Beyond so many draws the kernel narrows, at the usual rate for a kernel density estimate.
@@ -45,11 +49,14 @@ class Gradient(NamedTuple):
 
 @dataclass(frozen=True)
 class Speeds:
-    """The score, the length of its gradient in the inputs, and its gradient in `params`."""
+    """The score; the point's depth in the event; and the score's gradients, by their length in the
+    inputs and in `params`."""
 
     score: Callable[..., Array]
 
-    def __call__(self, x: Array, setting: Setting) -> tuple[Array, Array, Any]:
+    def __call__(self, x: Array, given: tuple[Setting, Array]) -> tuple[Array, Array, Array, Any]:
+        setting, threshold = given
+
         def score(x: Array, params: Any) -> Array:
             return self.score(x, setting._replace(params=params))
 
@@ -57,18 +64,40 @@ class Speeds:
             return jnp.zeros(leaf.shape) if leaf.dtype == jax.dtypes.float0 else leaf
 
         value, slopes = jax.value_and_grad(score, (0, 1), allow_int=True)(x, setting.params)
-        return value, jnp.linalg.norm(slopes[0]), jax.tree.map(real, slopes[1])
+        size = jnp.abs(slopes[0]).max()  # whose square may be beyond float32
+        length = size * jnp.linalg.norm(slopes[0] / size)
+
+        def margin(depth: Array) -> Array:
+            return self.score(x - depth * slopes[0] / length, setting) - threshold
+
+        return value, _root(margin, value - threshold), length, jax.tree.map(real, slopes[1])
 
 
-def _boundary_weights(values: Any, lengths: Any, threshold: Any, counted: Any = True) -> Any:
+def _root(margin: Callable[[Array], Array], first: Array) -> Array:
+    """The depth at which `margin` falls from `first` to 0, by bisection of its log and then a line.
+
+    The margin over its slope would do only for a score that is linear there.
+    """
+
+    def halve(_: Any, ends: Array) -> Array:
+        depth = jnp.sqrt(jnp.maximum(ends[0, 0], _DEPTHS[0]) * ends[1, 0])
+        point = jnp.stack([depth, jnp.fmax(margin(depth), -jnp.inf)])
+        return ends.at[jnp.where(point[1] >= 0, 0, 1)].set(point)
+
+    start = jnp.array([[0, first], [_DEPTHS[1], -jnp.inf]], first.dtype)
+    (near, above), (far, below) = jax.lax.fori_loop(0, _ROOT_STEPS, halve, start)
+    return near + (far - near) * jnp.where(jnp.isfinite(below), above / (above - below), 0.5)
+
+
+def _boundary_weights(depths: Any, lengths: Any, counted: Any = True) -> Any:
     """For each draw, its term in the density at the boundary, for each unit of the score.
 
     `lengths` are those of the score's gradient. This takes NumPy's arrays or JAX's.
     """
-    xp = values.__array_namespace__()
-    sloped = counted & xp.isfinite(lengths) & (lengths > 0) & xp.isfinite(values)
+    xp = depths.__array_namespace__()
+    sloped = counted & xp.isfinite(lengths) & (lengths > 0) & xp.isfinite(depths)
     lengths = xp.where(sloped, lengths, 1).astype(float)
-    depths = xp.where(sloped, values - threshold, np.nan) / lengths
+    depths = xp.where(sloped, depths, np.nan)
     # Depths are close to exponential. This kernel is exact for that, times any line. It narrows as
     # draws grow many, so that for other depths its bias stays below its noise.
     rate = np.log(2) / xp.nanmedian(depths)
@@ -78,9 +107,9 @@ def _boundary_weights(values: Any, lengths: Any, threshold: Any, counted: Any = 
     return xp.where(sloped, kernel / lengths, 0)
 
 
-def terms(values: np.ndarray, lengths: np.ndarray, slopes: Any, threshold: float) -> Gradient:
+def terms(depths: np.ndarray, lengths: np.ndarray, slopes: Any) -> Gradient:
     """For each draw from the event, numbers whose mean is the gradient."""
-    weights = _boundary_weights(values, lengths, threshold)
+    weights = _boundary_weights(depths, lengths)
     by_draw = jax.tree.map(lambda x: (weights * np.where(weights != 0, x.T, 0)).T, slopes)
     return Gradient(by_draw, -weights)
 
@@ -108,10 +137,25 @@ def is_smooth(
     return (flat <= _MOST_FLAT) & (xp.sum(crossing & ~closing) <= _MOST_STEPS * crossing.sum())
 
 
+def moves_a_step(score: Callable[..., Array], x: np.ndarray, setting: Setting) -> bool:
+    """Whether `params` move a step in the score near the draws `x`, however few it touches."""
+
+    def zero(params: Any) -> Array:
+        return leibniz_term(
+            Integrand(fn=score), x, np.ones(len(x), bool), setting._replace(params=params)
+        )
+
+    try:
+        jax.grad(zero, allow_int=True)(setting.params)
+    except ValueError:
+        return True
+    return False
+
+
 def estimates(plan: EventPlan, result: jssamc.Result) -> Estimates:
     """What `run_plan` gives. The gradient is NaN where the score has plateaus or steps."""
     frozen = underived(result)
-    log_p = with_slope(frozen.log_probs[-1], _log_p_change, (plan, frozen.draws))
+    log_p = with_slope(frozen.log_probs[-1], _log_p_change, (plan, frozen.draws), only_first=True)
     p, error = jnp.exp(log_p), frozen.log_probs_stderr[-1]
     values = {"p": p, "log_p": log_p, "stderr": underived(p) * error}
     return Estimates(values, result.noted(event_not_reached=log_p == -jnp.inf))
@@ -123,15 +167,15 @@ def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
     assert plan.sampler is not None
     score, setting, threshold = plan.sampler.partition.fn, plan.params, plan.levels[-1]  # type: ignore[attr-defined]
     x, shares = draws.within(len(plan.levels)).relabelled(draws.position).flattened()
-    values, slopes = jax.vmap(jax.value_and_grad(score), (0, None))(x, underived(setting))
-    lengths, keys = jnp.linalg.norm(slopes, axis=1), jax.random.split(jax.random.key(0))
+    _, depths, lengths, _ = jax.vmap(Speeds(score), (0, None))(x, underived((setting, threshold)))
+    keys = jax.random.split(jax.random.key(0))
     some = jax.random.choice(keys[0], len(x), (_PAIRS,), p=shares)
     noise = jax.random.normal(keys[1], x[some].shape)
     scores = jax.vmap(partial(score, setting=underived(setting)))
     sound = is_smooth(scores, lengths[some], x[some], noise, threshold)
-    weights = shares * _boundary_weights(values, lengths, threshold, shares > 0)
+    weights = shares * _boundary_weights(depths, lengths, shares > 0)
     # Past a step, `params` may have no derivative at all for a NaN weight to spoil.
     everything = sum(jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(setting.params))
-    return weights @ jax.vmap(score, (0, None))(x, setting) + everything * jnp.where(
-        sound, 0, jnp.nan
-    )
+    spoiled = everything * jnp.where(sound, 0, jnp.nan)
+    spoiled += leibniz_term(Integrand(fn=score), x, shares > 0, setting)
+    return weights @ jax.vmap(score, (0, None))(x, setting) + spoiled

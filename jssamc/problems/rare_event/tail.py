@@ -64,7 +64,7 @@ def draws_within(budget: int, batch: int) -> int:
 def cost(budget: int, batch: int, gradient: bool) -> int:
     """Of `described`, at most."""
     kept = draws_within(budget, batch)
-    return 3 * kept + (sensitivity.HALVINGS + 2) * batch if gradient else kept
+    return sensitivity.SPEEDS_COST * kept + (sensitivity.HALVINGS + 2) * batch if gradient else kept
 
 
 def described(
@@ -108,16 +108,19 @@ def of_draws(
 
     slope: tuple[Gradient, Gradient] | str = "pass gradient=True to get it."
     if gradient:
-        values, lengths, slopes = replace(scores, fn=sensitivity.Speeds(scores.fn), cost=3)(x)
+        speeds, given = sensitivity.Speeds(scores.fn), (scores.params, threshold)
+        measured = replace(scores, fn=speeds, params=given, cost=sensitivity.SPEEDS_COST)
+        values, depths, lengths, slopes = measured(x)
         near = x[rng.choice(len(x), scores.width)]
         noise = rng.standard_normal(near.shape).astype(near.dtype)
-        if not sensitivity.is_smooth(scores, lengths, near, noise, threshold):
+        is_smooth = sensitivity.is_smooth(scores, lengths, near, noise, threshold)
+        if not is_smooth or sensitivity.moves_a_step(scores.fn, x, scores.params):
             slope = (
                 "the score is flat, or has steps, where the event begins. Its derivatives do not "
                 "show how that boundary moves. Use a continuous margin, or compare two calls."
             )
         else:
-            slope = averaged(sensitivity.terms(values, lengths, slopes, threshold))
+            slope = averaged(sensitivity.terms(depths, lengths, slopes))
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope)):
                 slope = "the score's derivative in params is not finite at some draws."
     elif values is None:
