@@ -118,7 +118,7 @@ def run_chains(
     trace: int = 0,
     backend: str = "auto",
 ) -> Result:
-    """Run independent chains. It is pure, so it works under `jit`, `vmap`, `grad` and `scan`.
+    """Run the chains. It is pure, so it works under `jit`, `vmap`, `grad` and `scan`.
 
     Args:
         key: a JAX random key.

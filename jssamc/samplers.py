@@ -54,8 +54,8 @@ def adaptive(
             the energy; or of `statistic`, if that is given.
         move: by default `learned()`, which suits any pytree of real numbers.
         statistic, threshold: for a tail. The last region is then `statistic(x) >= threshold`.
-        desired: how often to visit each region. By default half uniform, which serves the tails,
-            and half the target's own probabilities, which serves the bulk.
+        desired: how often to visit each region. By default where the estimate needs it most, and
+            up to half as the target's own probabilities have it, which serves expectations.
         walkers: positions that share one chain's weights and its `num_steps`. By default as many
             as suit the device and the length of the run.
         warmup_steps: by default 20% of `num_steps`.

@@ -137,8 +137,7 @@ SIGNS = {
     ),
     "missing_trips": Check(
         0,
-        "There were too few round trips between the extreme regions. Each chain needs one, and "
-        "they need three on average.",
+        "There were too few round trips across the regions, or across some stretch of them.",
         _FURTHER,
         _MORE,
     ),
@@ -159,8 +158,7 @@ SIGNS = {
     ),
     "spread": Check(
         1,
-        "The chains disagree: their log probabilities have a standard deviation of {:.2g} in "
-        "some region.",
+        "The chains disagree: they leave some region's log probability uncertain by {:.2g}.",
         _FURTHER,
         _MORE,
     ),
