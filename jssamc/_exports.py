@@ -9,6 +9,7 @@ from jssamc.estimates.answer import Answer, Estimates, Unfinished
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import jackknife
+from jssamc.estimates.parameters import Parameters
 from jssamc.estimates.result import Result
 from jssamc.gains import paper_gain, power_bandwidth
 from jssamc.moves.base import Change, Context, Move, Proposal, local, metropolis, random_walk
@@ -48,6 +49,7 @@ __all__ = [
     "Needs",
     "Noise",
     "Optimum",
+    "Parameters",
     "Partition",
     "Proposal",
     "Result",

@@ -107,6 +107,16 @@ SIGNS = {
     "event_not_reached": Check(
         0, "No chain reached the event, so there is no estimate.", "Plan nearer to these params."
     ),
+    "divergences": Check(
+        2.5e-4,  # one in the 4,000 draws of a usual run of NUTS
+        "{:.2%} of the Hamiltonian trajectories diverged, as in the neck of a funnel, so all "
+        "chains may miss the same mass.",
+        "Write the model so that no scale shrinks to 0, as in a hierarchy's non-centred form.",
+    ),
+    "rhat": Check(1.01, "The chains disagree: some parameter has an R-hat of {:.3f}.", _FURTHER),
+    "missing_ess": Check(
+        0, "Some parameter's effective sample size is {:,.0f} short of 1,000.", _LONGER
+    ),
     "never_entered": Check(
         0,
         "{:.0f} region(s) were proposed but never entered: they are not empty, though they show "

@@ -17,6 +17,7 @@ from jssamc.estimates.cautions import Caution
 from jssamc.estimates.cost import Cost, extra_evaluations
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.gradients import refuse_moving_regions, with_slope
+from jssamc.estimates.parameters import Parameters
 from jssamc.estimates.pooling import left_out_error, normalised
 from jssamc.estimates.summary import summarise
 from jssamc.support import HoldsFunctions, PyTree, flatten, is_traced, record, static
@@ -69,6 +70,7 @@ class Result(HoldsFunctions):
     _name: str = static()
     plan: Any = None  # if one was made for it
     posterior: Draws | None = None  # of a ready-made problem: its draws, in the user's terms
+    parameters: Parameters | None = None  # from `run`, if it planned regions of the energy
     backend: str = static(default="cpu")  # the one that ran
     _cost: Cost = static(default=Cost())
 
@@ -174,7 +176,7 @@ class Result(HoldsFunctions):
         return replace(self, _log_z=lax.stop_gradient(-share + log_mass), log_z_stderr=error)
 
     def summary(self) -> str:
-        """The verdict, a table of the regions, and what to change if a check failed."""
+        """The verdict, tables of any `parameters` and the regions, and what to change."""
         self.require_single("summary()")
         return summarise(self)
 

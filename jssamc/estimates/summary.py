@@ -19,13 +19,16 @@ def summarise(result: Any) -> str:
         else visited
     )
     facts = [f"acceptance {np.mean(result.acceptance):.1%}"]
-    if result._name != "mcmc":
+    if (divergences := result.diagnostics.get("divergences")) is not None:
+        facts.append(f"{round(float(divergences * result.visits.sum())):,} divergences")
+    elif result._name != "mcmc":
         facts.append(f"{np.mean(result.round_trips):,.0f} round trips a chain")
     if result._name == "ssamc":
         facts.append(f"{np.mean(result.smoothed_blocks):,.0f} blocks smoothed")
     lines = [
         f"{result._name}: {chains} chain{'s' * (chains > 1)} of {result.num_steps:,} steps, "
         + ("converged" if result.converged else "NOT converged"),
+        *([] if result.parameters is None else ["", str(result.parameters), ""]),
         f"{len(visited):,} of {regions:,} regions visited, " + ", ".join(facts),
         "",
         f"{'region':>6}  {'range':<24}{'probability':>12}{'log':>12}{'+/- (log)':>11}"

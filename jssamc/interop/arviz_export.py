@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssamc.estimates.answer import Answer
+from jssamc.estimates.draws import name_of
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
 from jssamc.support import PyTree, generator, whole_number
@@ -93,11 +94,9 @@ def _as_one_chain(
 
 
 def _named(tree: PyTree) -> dict[str, np.ndarray]:
-    """Leaves by their dotted paths. A bare array is `x`, and a sequence's are `x.0`, `x.1`..."""
     named = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = f"x.{name}" if name[:1].isdigit() else name or "x"
+        name = name_of(path)
         if name in named or name in ("chain", "draw"):
             raise ValueError(
                 f"ArviZ cannot take a variable named {name!r}, as the name is taken. Rename it "

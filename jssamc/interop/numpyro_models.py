@@ -78,6 +78,7 @@ def numpyro_target(
     def constrain(position: Sites, params: Mapping[str, Any] | None = None) -> Sites:
         return postprocess(*args, **keywords(params))(position)
 
+    vars(logdensity_fn)["constrain"] = constrain  # for a result's table, and its corner plot
     return NumpyroTarget(start.z, logdensity_fn, constrain)
 
 

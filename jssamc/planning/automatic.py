@@ -3,6 +3,9 @@
 Particles settle at the start, are heated and cooled again to reach other modes, and then climb the
 energy or the statistic by multilevel splitting. The levels give the edges and the first weights,
 the stages give starts in every region, and the modes give jumps.
+
+A run with no length wants only the `posterior`. It takes Hamiltonian steps if those cover it, and
+the particles do not climb; or else they climb less far.
 """
 
 import math
@@ -13,14 +16,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssamc.chains import for_start
+from jssamc.chains import PerChain, for_start
 from jssamc.core.sampler import Sampler
 from jssamc.core.target import user_args
+from jssamc.derivatives import has_gradient
 from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.default import Learned
 from jssamc.moves.mix import mix
 from jssamc.partitions import Unplanned, by_energy, by_statistic
+from jssamc.planning import posterior
+from jssamc.planning.ascent import ascend
 from jssamc.planning.climbing import LEAST_TAIL, split
 from jssamc.planning.cooling import anneal
 from jssamc.planning.levels import Survival
@@ -45,6 +51,9 @@ _MOST_HEATED = 20  # dimensions; beyond, cooling is slow and loses the modes tha
 _MOST_WITHOUT_JUMPS = 4  # dimensions in which the default move's own jumps do as well
 _JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this much of the mass
 _ENERGY_TAIL = 1e-15
+_POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
+_POSTERIOR_SEARCH = 1_000_000  # evaluations, for a run with no length to take a share of
+_FIRST_PASSES = 3  # before the optimiser, so that its descents start apart
 # The log odds of the first edge. Low energies hold the modes, and a statistic's bulk holds nothing.
 _LOWEST_ENERGY, _LOWEST_STATISTIC = math.log(0.03), math.log(2)
 _REGIONS_UNIT = 8  # regions come in eights, so that plans from other keys share compiled code
@@ -59,25 +68,36 @@ def plan_for(
     sampler: Sampler,
     position: PyTree,
     params: PyTree,
-    evaluations: float,
+    evaluations: float | None,
     budget: float,
     backend: str = "auto",
 ) -> Plan:
-    """For a run of about so many `evaluations` in all. It takes at most half of the `budget`."""
+    """For a run of about so many `evaluations` in all. It takes at most half of the `budget`.
+
+    With None for them, it is for a run that goes on until it has the posterior.
+    """
     wish, key = sampler.partition, jax.random.fold_in(key, 2**31)
     assert isinstance(wish, Unplanned)
-    is_long = _SHARE * evaluations >= _MANY_PARTICLES * _STEPS_IN_ALL
+    is_long = _SHARE * (evaluations or 0) >= _MANY_PARTICLES * _STEPS_IN_ALL
     size = _MANY_PARTICLES if is_long else _FEW_PARTICLES
     particles = Particles.at(
         key, sampler.logdensity_fn, position, wish.fn, sampler.move, params, size, backend
     )
     particles.allowance = budget / 2
-    modes = _explore(particles, isinstance(sampler.move, Learned), _SEARCH_SHARE * evaluations)
+    is_default, for_posterior = isinstance(sampler.move, Learned), evaluations is None
+    _settle(particles, position, is_default)
+    search = _POSTERIOR_SEARCH if evaluations is None else _SEARCH_SHARE * evaluations
+    modes = _explore(particles, is_default, search)
     probes = probes_among(particles.positions)
     particles.counter.add(require_precision(sampler.logdensity_fn, probes, user_args(params)))
+    example, args = take(particles.positions, 0), user_args(params)
+    is_smooth = for_posterior and is_default and has_gradient(sampler.logdensity_fn, example, *args)
+    if is_smooth and (plan := posterior.hamiltonian_plan(particles, modes)):
+        return plan
     if wish.fn is None:
-        stages = split(particles, math.inf, _ENERGY_TAIL, _STEPS, budget=particles.allowance)
-        curve = Survival.of(stages).between(_LOWEST_ENERGY, -math.log(_ENERGY_TAIL))
+        tail = _POSTERIOR_TAIL if for_posterior and modes else _ENERGY_TAIL
+        stages = split(particles, math.inf, tail, _STEPS, budget=particles.allowance)
+        curve = Survival.of(stages).between(_LOWEST_ENERGY, -math.log(tail))
     else:
         threshold = wish.threshold[()]
         stages = split(particles, threshold, LEAST_TAIL, _STEPS)
@@ -102,6 +122,8 @@ def plan_for(
 
 def planned(sampler: Sampler, plan: Plan) -> Sampler:
     """With the plan's edges, weights, jumps and tuning."""
+    if posterior.is_hamiltonian(plan):
+        return posterior.planned(sampler, plan)
     fn, edges = getattr(sampler.partition, "fn", None), np.asarray(plan.levels)
     partition = by_energy(edges) if fn is None else by_statistic(fn, edges)
     sampler = with_regions(sampler, partition, plan.log_weights)
@@ -110,6 +132,7 @@ def planned(sampler: Sampler, plan: Plan) -> Sampler:
 
 def judged(result: Result) -> Result:
     """Fail the verdict if some searches missed a mode that matters, as no run makes up for it."""
+    result = posterior.with_divergences(result) if posterior.is_hamiltonian(result.plan) else result
     modes = getattr(result.plan, "modes", None)
     return result if modes is None else result.noted(mode_missed_by_pilots=modes.num_doubtful)
 
@@ -122,9 +145,19 @@ def _with_jumps(move: Move, modes: Modes | None) -> Move:
     return mix([move, modes.move()], [1 - _JUMP_SHARE, _JUMP_SHARE])
 
 
+def _settle(particles: Particles, start: PyTree, is_default: bool) -> None:
+    """Bring the particles from their `start` to the bulk of the target."""
+    if is_default:  # a user's move may keep to a constraint that a descent would leave
+        is_settled = equilibrate(particles, Intermediate(), _STEPS, _FIRST_PASSES)
+        axes = start.axes if isinstance(start, PerChain) else 0
+        count = math.prod(np.shape(jax.tree.leaves(start)[0])[:axes])
+        if not ascend(particles, count) and is_settled:
+            return
+    equilibrate(particles, Intermediate(), _STEPS)
+
+
 def _explore(particles: Particles, is_default: bool, budget: float) -> Modes | None:
     """Spread the particles over all the modes that they can reach, and list those."""
-    equilibrate(particles, Intermediate(), _STEPS)
     near_starts, hot, each = particles.positions, None, np.arange(particles.size)
     if not is_default or real_size(take(near_starts, 0)) <= _MOST_HEATED:
         hot = anneal(particles, _STEPS, of_density=True)[0].positions

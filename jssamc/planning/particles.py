@@ -23,7 +23,7 @@ from jssamc.core.metropolis import metropolis_step, stepped_together
 from jssamc.core.rule import Site, Unweighted, site_of
 from jssamc.core.sampler import Sampler
 from jssamc.core.start import prepared
-from jssamc.core.state import ACCEPTED, Walker
+from jssamc.core.state import ACCEPTED, NOT_A_NUMBER, Walker
 from jssamc.core.target import Target
 from jssamc.moves.base import Move
 from jssamc.moves.default import learned
@@ -94,6 +94,7 @@ class Particles:
         allowance: the `counter`'s total that no steps may take it past.
         is_counted: False while the steps evaluate only a prior, which costs nothing.
         target: the distribution that they follow.
+        num_nan: the proposals so far whose acceptance ratio was NaN.
     """
 
     rng: np.random.Generator
@@ -106,6 +107,7 @@ class Particles:
     target: Intermediate = Intermediate()  # noqa: RUF009
     walkers: Any = None
     tuning: PyTree = None
+    num_nan: int = 0
 
     @classmethod
     def at(
@@ -173,7 +175,8 @@ class Particles:
         while done < steps:
             state = self.sampler, self.walkers, self.tuning, self.params
             found = _stepped(backend, words, *state, target, done, steps)
-            self.walkers, self.tuning, (count, extra), taken = jax.device_get(found)
+            self.walkers, self.tuning, (count, extra, nans), taken = jax.device_get(found)
+            self.num_nan += int(nans)
             done, accepted = done + int(taken), accepted + float(count)
             self.counter.add((int(taken) + self.sampler.move.is_local) * self.step_cost + extra)
         return accepted / (steps * self.size)
@@ -248,7 +251,7 @@ def _stepped(
     first: Array,
     last: Array,
 ) -> tuple[Walker, PyTree, Array, Array]:
-    """The steps from `first` up to `last`; those accepted and their extra cost; and their count."""
+    """The steps from `first` up to `last`; the accepted, the extra cost and the NaNs; their count."""
     example, move, size = take(walkers.position, 0), sampler.move, int(sampler.walkers)
     target = Target(sampler, params, example, (), backend)
     if not move.is_local and host_functions_in(target.as_written, example):
@@ -269,9 +272,10 @@ def _stepped(
             counts = (add_at(jnp.zeros(slots), report.slot, x) for x in (1.0, accepted))
             tuning = move.tune(tuning, *counts, jnp.zeros(()))  # type: ignore[call-arg]
         extra = 0.0 if report.extra_evaluations is None else report.extra_evaluations.sum()
-        return walkers, tuning, total + jnp.stack([accepted.sum(), extra])
+        nans = jnp.sum(report.outcome == NOT_A_NUMBER, dtype=float)
+        return walkers, tuning, total + jnp.stack([accepted.sum(), extra, nans])
 
-    walkers, tuning, accepted = lax.fori_loop(first, last, step, (walkers, tuning, jnp.zeros(2)))
+    walkers, tuning, accepted = lax.fori_loop(first, last, step, (walkers, tuning, jnp.zeros(3)))
     if move.is_local:  # its sums drift in float32
         walkers = jax.vmap(lambda x: target.walker(x, None, tuning)[0])(walkers.position)
     return walkers, tuning, accepted, last - first

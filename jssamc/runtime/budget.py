@@ -16,6 +16,7 @@ import numpy as np
 from jssamc.estimates.cost import Cost
 from jssamc.estimates.result import Result
 
+USUAL_TOLERANCE, USUAL_CAP = 0.05, 10**7  # with no length: probabilities to 5%, in so many steps
 _LONGEST_FIRST_ATTEMPT = 500_000  # steps; so that a large cap does not bring a long warm-up
 _GROWTH, _GROWTH_FROM_MIN_STEPS = 10, 4  # from one attempt's length to the next's
 _LOOKS_PER_DOUBLING = 3
@@ -104,6 +105,10 @@ class Goal:
     def attempts(self, cap: int, may_start_over: bool) -> tuple[int, ...]:
         cap = min(cap, self.num_steps)
         return attempts_up_to(cap, self.min_steps) if self.is_open and may_start_over else (cap,)
+
+    def assessed(self, result: Result) -> Result:
+        """With any checks of the goal's own."""
+        return result
 
     def excess(self, result: Result) -> float:
         """The error over the tolerance; NaN counts as far too much."""

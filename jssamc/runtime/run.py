@@ -27,6 +27,7 @@ from jssamc.estimates.result import Result
 from jssamc.partitions import has_coarse_edges
 from jssamc.planning import automatic
 from jssamc.planning.plan import Plan
+from jssamc.planning.posterior import is_hamiltonian
 from jssamc.precision import (
     can_widen,
     has_float64,
@@ -36,9 +37,10 @@ from jssamc.precision import (
     require_precision,
 )
 from jssamc.runtime import archive
-from jssamc.runtime.budget import Goal, amount, worst_error
+from jssamc.runtime.budget import USUAL_CAP, USUAL_TOLERANCE, Goal, amount, worst_error
 from jssamc.runtime.job import Job, require_values
 from jssamc.runtime.pools import Pool
+from jssamc.runtime.posterior_goal import PosteriorGoal, with_parameters
 from jssamc.runtime.solve import Solve, host_functions_of, is_stopped, warn
 from jssamc.support import PyTree, function, is_key, whole_number
 from jssamc.target.functions import on_host
@@ -79,6 +81,10 @@ def run(
     checkpoint cover that plan too. If it is stopped there, the answer is `Unfinished`. It takes
     float64 for a host function, and where rounding would show; the result is then in NumPy arrays.
 
+    With no length, tolerance or budget, `adaptive(logdensity_fn)` samples the posterior until each
+    parameter has an effective sample size of 1,000 and an R-hat of at most 1.01: docs/posteriors.md
+    has the caps. Any other sampler then gets a `tolerance` of 0.05, within 10^7 steps.
+
     Args:
         progress: whether to show a bar; by default, on a terminal and in a notebook.
         tolerance: stop once the run has converged and every `log_probs_stderr` is at most this.
@@ -102,10 +108,13 @@ def run(
     """
     require_values((key, sampler, position, params))
     checked_sampler(sampler)
-    if all(x is None for x in (num_steps, tolerance, max_evaluations, max_seconds)):
-        raise TypeError("give num_steps, tolerance, max_evaluations or max_seconds.")
     if error is not None and tolerance is None:
         raise TypeError("error is what tolerance applies to. Give tolerance= too.")
+    has_length = any(x is not None for x in (num_steps, tolerance, max_evaluations, max_seconds))
+    is_of_energy = automatic.needs_plan(sampler) and getattr(sampler.partition, "fn", None) is None
+    for_posterior = is_of_energy and not has_length
+    if not (has_length or for_posterior):
+        num_steps, tolerance = USUAL_CAP, USUAL_TOLERANCE
     start = position.state if isinstance(position, Result) else position
     count = count_and_example(start, num_chains)[0]
     solve = Solve(
@@ -142,16 +151,19 @@ def run(
             recording = observe, observe_every, num_draws, trace
             job = Job(sampler, start, count, params, recording, solve.platform, asked_start=start)
             if automatic.needs_plan(sampler):
-                job = _planned(key, solve, job, goal, position)
+                job = _planned(key, solve, job, None if for_posterior else goal, position)
             elif not goes_on:
                 require_precision(sampler.logdensity_fn, _probes(start), user_args(params))
             job.spent = solve.abandoned if job.plan is None else 0
-            result = solve.run(key, job, goal, solve.file, bool(solve.file and solve.file.has_run))
+            own = PosteriorGoal.of(job.plan, goal.min_steps) if for_posterior else goal
+            result = solve.run(key, job, own, solve.file, bool(solve.file and solve.file.has_run))
             is_limited = solve.file or solve.is_timed or solve.budget < math.inf
             if is_too_coarse(result.diagnostics) and not (
                 is_limited or goes_on or is_stopped(result)
             ):
                 require_float64()
+            if is_of_energy and not for_posterior:
+                result = with_parameters(result, is_judged=is_hamiltonian(job.plan))
             return automatic.judged(result)
         return solve.unfinished()
 
@@ -179,8 +191,11 @@ def _probes(start: PyTree) -> PyTree:
     return probes_among(rows)
 
 
-def _planned(key: Array, solve: Solve, job: Job, goal: Goal, position: PyTree) -> Job:
-    """With regions from a plan. A run that goes on keeps the plan of its checkpoint or result."""
+def _planned(key: Array, solve: Solve, job: Job, goal: Goal | None, position: PyTree) -> Job:
+    """With regions from a plan, which is for the posterior if there is no `goal`.
+
+    A run that goes on keeps the plan of its checkpoint or result.
+    """
     plan, start = solve.file.plan() if solve.file else None, job.start
     if plan is None and isinstance(position, Result):
         plan = position.plan
@@ -190,8 +205,10 @@ def _planned(key: Array, solve: Solve, job: Job, goal: Goal, position: PyTree) -
             "the result of the earlier run, not its state, and the sampler that made it."
         )
     if plan is None:
-        budget = solve.planning_limit("max_evaluations", goal.max_evaluations)
-        size = min(solve.planning_limit("num_steps", goal.num_steps) * solve.num_chains, budget)
+        size, budget = None, math.inf
+        if goal is not None:
+            budget = solve.planning_limit("max_evaluations", goal.max_evaluations)
+            size = min(solve.planning_limit("num_steps", goal.num_steps) * solve.num_chains, budget)
         plan = automatic.plan_for(key, job.sampler, start, job.params, size, budget, solve.backend)
         plan = plan.after(solve.abandoned)
     if plan.points is not None and not isinstance(start, State):

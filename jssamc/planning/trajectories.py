@@ -1,0 +1,164 @@
+"""The warm-up of Hamiltonian steps, across many particles at once.
+
+After each window of steps, the metric and any funnel are fitted to all its draws. The step size
+follows the particles' mean acceptance. The number of leapfrog steps is the one that renews the
+principal component and its square fastest for each gradient, which is the criterion of SNAPER-HMC
+(Sountsov and Hoffman 2021), a refinement of ChEES (Hoffman et al. 2021). Here it is searched directly.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jssamc.moves import funnel, metric
+from jssamc.moves.hamiltonian import JITTER, MOST_LEAPFROGS, Hamiltonian
+from jssamc.planning.particles import Intermediate, Particles, sampler_for, stacked
+from jssamc.positions import is_real
+from jssamc.support import PyTree, float_type
+from jssamc.target.batches import take
+
+_PARTICLES, _WINDOW = 64, 8  # so a window has 512 draws
+_LEAST_WINDOWS, _MOST_WINDOWS = 4, 24
+_ACCEPTANCE, _GAIN = 0.85, 1.5  # above the optimum of 0.65, which costs little and diverges less
+_QUARTER_TURN = math.pi / 2  # the time in which a standard normal forgets its position
+_EARLY_LEAPFROGS = 16  # at most, while the metric may be poor
+_DRIFT = 0.35  # of a mean from one window to the next, in SDs, that counts as none
+_TRIAL_STEPS, _LONGER, _PATIENCE = 4, 1.5, 2  # of the search: for each length; lengths that lose
+_CAUTION, _MOST_CAUTIONS = 0.6, 2  # the step shrinks so, while trajectories diverge
+_APART = 6.0  # SDs of a particle's own path, from its mean to that of the rest
+
+
+class Window(NamedTuple):
+    """Draws with the steps on the first axis, and the particles on the second."""
+
+    positions: PyTree
+    points: np.ndarray
+    gradients: np.ndarray
+    logdensities: np.ndarray
+
+
+class WarmUp:
+    """It goes on from some of `explorers`, and adds to their counter."""
+
+    def __init__(self, explorers: Particles) -> None:
+        positions = take(explorers.positions, np.arange(_PARTICLES) * explorers.size // _PARTICLES)
+        points = _rows(positions)
+        first = metric.fit(points, -points)  # only its shapes matter
+        self.move = Hamiltonian(first, points.shape[1] ** -0.25, 1)
+        sampler = sampler_for(explorers.sampler.logdensity_fn, None, self.compiled(), _PARTICLES)
+        self.particles = replace(explorers, sampler=sampler, tuning=None)
+        self.particles.place(positions)
+        self.move = replace(self.move, metric=metric.fit(points, self._gradients()))
+
+    def compiled(self) -> Hamiltonian:
+        """The move, in the types that all its settings share a program in."""
+        move = jax.tree.map(lambda x: np.asarray(x, float_type()), self.move)
+        return replace(move, leapfrogs=np.asarray(self.move.leapfrogs, np.int32))
+
+    def run(self) -> Window:
+        """Tune the move. Returns draws that were made with its last settings."""
+        last = self._window(_WINDOW)
+        self._refit(last)
+        for number in range(2, _MOST_WINDOWS):
+            now = self._window(_WINDOW)
+            is_steady = _drift(last, now) < _DRIFT
+            self._refit(_joined(last, now) if is_steady else now)
+            last = now
+            if is_steady and number >= _LEAST_WINDOWS:
+                break
+        self._window(_WINDOW // 2)
+        self._choose_length(last)
+        for _ in range(_MOST_CAUTIONS):
+            before = self.particles.num_nan
+            last = self._window(2 * _WINDOW, tunes=False)
+            if self.particles.num_nan == before:
+                break
+            leapfrogs = min(math.ceil(self.move.leapfrogs / _CAUTION), MOST_LEAPFROGS)
+            step_size = _CAUTION * self.move.step_size
+            self.move = replace(self.move, step_size=step_size, leapfrogs=leapfrogs)
+        return last
+
+    def has_strays(self, window: Window) -> bool:
+        """Whether some particle keeps far from the rest, as in a mode of its own."""
+        u = self._coordinates(window.points)
+        means, within = u.mean(0), np.sqrt(np.median(u.var(0), 0))
+        return not np.all(np.abs(means - np.median(means, 0)) <= _APART * within)
+
+    def _window(self, steps: int, tunes: bool = True) -> Window:
+        particles, draws = self.particles, []
+        for _ in range(steps):
+            if tunes:
+                count = round(_QUARTER_TURN / self._mean_step())
+                self.move = replace(self.move, leapfrogs=np.clip(count, 1, _EARLY_LEAPFROGS))
+            particles.sampler = replace(particles.sampler, move=self.compiled())
+            excess = particles.step(Intermediate(), 1) - _ACCEPTANCE
+            if tunes:
+                step_size = min(self.move.step_size * math.exp(_GAIN * excess), _QUARTER_TURN)
+                self.move = replace(self.move, step_size=step_size)
+            own = particles.positions, _rows(particles.positions), self._gradients()
+            draws.append(Window(*own, particles.walkers.logdensity))
+        return stacked(draws)
+
+    def _refit(self, window: Window) -> None:
+        points, gradients = (x.reshape(-1, x.shape[-1]) for x in (window.points, window.gradients))
+        if (found := funnel.fit(points, gradients)) is not None:
+            points = found.uncentred(points)
+            gradients = found.pulled(points, gradients)[1]
+        self.move = replace(self.move, metric=metric.fit(points, gradients), funnel=found)
+
+    def _choose_length(self, window: Window) -> None:
+        u = self._coordinates(window.points)
+        white = self.move.metric.standardised(u.reshape(-1, u.shape[-1]))
+        axis = np.linalg.svd(white, full_matrices=False)[2][0]
+        count = max(int(_QUARTER_TURN / _LONGER / self._mean_step()), 1)
+        rates: dict[int, float] = {}
+        while count <= MOST_LEAPFROGS and len(rates) - _place_of_largest(rates) <= _PATIENCE:
+            self.move = replace(self.move, leapfrogs=count)
+            u = self._coordinates(self._window(_TRIAL_STEPS, tunes=False).points)
+            along = self.move.metric.standardised(u.reshape(-1, u.shape[-1])) @ axis
+            along = along.reshape(u.shape[:2])
+            rates[count] = min(_renewal(along), _renewal(along**2)) / count
+            count = math.ceil(count * _LONGER)
+        best = max(rates, key=lambda count: rates[count], default=MOST_LEAPFROGS)
+        self.move = replace(self.move, leapfrogs=best)
+
+    def _mean_step(self) -> float:
+        return self.move.step_size * (1 - JITTER / 2)
+
+    def _coordinates(self, points: np.ndarray) -> np.ndarray:
+        return points if self.move.funnel is None else self.move.funnel.uncentred(points)
+
+    def _gradients(self) -> np.ndarray:
+        return np.asarray(self.particles.walkers.memo, float)
+
+
+def _rows(positions: PyTree) -> np.ndarray:
+    leaves = [np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(positions) if is_real(x)]
+    return np.concatenate(leaves, 1, dtype=float)
+
+
+def _joined(first: Window, second: Window) -> Window:
+    return jax.tree.map(
+        lambda *x: np.concatenate(x), *(x._replace(positions=None) for x in (first, second))
+    )
+
+
+def _drift(first: Window, second: Window) -> float:
+    """The largest change in a coordinate's mean or log SD, or in the log density's."""
+    before, now = (np.dstack([x.points, x.logdensities]) for x in (first, second))
+    spreads = [x.std((0, 1)) + np.finfo(float).tiny for x in (before, now)]
+    shifts = (now.mean((0, 1)) - before.mean((0, 1))) / spreads[1]
+    return float(np.abs([shifts, np.log(spreads[1] / spreads[0])]).max())
+
+
+def _renewal(series: np.ndarray) -> float:
+    """The effective sample size of a step, if the series were autoregressive; at most 1."""
+    forgotten = min(np.mean(np.diff(series, axis=0) ** 2) / (2 * series.var() + 1e-300), 1)
+    return forgotten / (2 - forgotten)
+
+
+def _place_of_largest(rates: dict[int, float]) -> int:
+    return int(np.argmax([*rates.values(), 0]))
