@@ -9,6 +9,7 @@ ArviZ judges every sampler's draws, by the least bulk effective sample size over
 import argparse
 import json
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,8 @@ def by_jssamc(key: jax.Array, model: Any, observed: Any) -> tuple[Sites, dict[st
 def by_nuts(key: jax.Array, model: Any, observed: Any, dense: bool) -> tuple[Sites, dict[str, Any]]:
     """It counts as converged with no divergence, and an R-hat of at most 1.01."""
     began, lengths = time.process_time(), {"num_warmup": NUTS_DRAWS, "num_samples": NUTS_DRAWS}
-    options = {"num_chains": NUTS_CHAINS, "chain_method": "sequential", "progress_bar": False}
+    in_turn = lambda chain: partial(jax.lax.map, chain)  # noqa: E731  "sequential" compiles each
+    options = {"num_chains": NUTS_CHAINS, "chain_method": in_turn, "progress_bar": False}
     mcmc = MCMC(NUTS(model, dense_mass=dense), **lengths, **options)
     # One call that keeps its warm-up, as a second would compile again.
     mcmc._set_collection_params(0, 2 * NUTS_DRAWS, 2 * NUTS_DRAWS)

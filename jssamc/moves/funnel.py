@@ -17,7 +17,7 @@ from jssamc.moves import metric
 _RATES = 2.0, 1.0  # t is the log of an SD, or of a variance; or with the other sign, a precision
 _POINTS_A_DIMENSION = 8  # the regression has two unknowns for each
 _LEAST_MISFIT, _MOST_LEFT = 2.0, 0.5  # to look for a funnel; and the share that a map may leave
-_WHOLE = 0.02  # a share of the precision this near to 0 or 1 is that, so the map holds at any depth
+_NOISES = 1e-4, 0.02  # of a share of the precision: from rounding, and the most from a misfit
 _LARGEST_EXPONENT = 60.0  # within float32
 
 
@@ -89,14 +89,16 @@ def _regressed(points: np.ndarray, gradients: np.ndarray, scale: int, rate: floa
     rest, unit = np.arange(size) != scale, np.delete(points.std(0), scale)
     w = np.exp(rate * (points[:, [scale]] - centre[scale]))
     lifted = np.column_stack([np.ones(len(w)), (points - centre)[:, rest] / unit])
-    # So that the deep points decide Q, and the shallow ones P.
     design, slopes = np.hstack([lifted, w * lifted]), gradients[:, rest] * unit
-    design, slopes = (np.asarray_chkfinite(x / np.sqrt(1 + w)) for x in (design, slopes))
-    terms = np.linalg.lstsq(design, slopes, rcond=None)[0].reshape(2, size, size - 1)
+    terms = scipy.linalg.lstsq(design, slopes)[0]
+    noise = np.clip(np.std(slopes - design @ terms) / np.median(np.abs(slopes)), *_NOISES)
+    terms = terms.reshape(2, size, size - 1)
     steady, growing = -(terms[:, 1:] + terms[:, 1:].transpose(0, 2, 1)) / 2
     shares, inner = scipy.linalg.eigh(growing, steady + growing)
-    shares = np.where(shares < _WHOLE, 0, np.where(shares > 1 - _WHOLE, 1, shares))
-    pulls = terms[:, 0] @ inner * np.stack([shares < 1, shares > 0])
+    # A share within the noise of 0 or 1 is that, so that the map holds at any depth.
+    parts = np.stack([1 - shares, shares])
+    shares = np.where(shares < noise, 0, np.where(shares > 1 - noise, 1, shares))
+    pulls = terms[:, 0] @ inner * np.stack([1 - shares, shares]) / np.maximum(parts, noise)
     axes = np.eye(size)
     axes[np.ix_(rest, rest)] = unit[:, None] * inner
     shares, pulls = (np.insert(x, scale, 0, -1) for x in (shares, pulls))

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jssamc.derivatives import GRADIENT_COST
 from jssamc.moves import funnel, metric
 from jssamc.moves.hamiltonian import JITTER, MOST_LEAPFROGS, Hamiltonian
 from jssamc.planning.particles import Intermediate, Particles, sampler_for, stacked
 from jssamc.positions import is_real
 from jssamc.support import PyTree, float_type
-from jssamc.target.batches import take
 
-_PARTICLES, _WINDOW = 64, 8  # so a window has 512 draws
-_LEAST_WINDOWS, _MOST_WINDOWS = 4, 24
+_WINDOW = 8  # steps, so that 128 particles give draws enough for a dense metric
+_LEAST_WINDOWS, _MOST_WINDOWS = 3, 24
 _ACCEPTANCE, _GAIN = 0.85, 1.5  # above the optimum of 0.65, which costs little and diverges less
 _QUARTER_TURN = math.pi / 2  # the time in which a standard normal forgets its position
 _EARLY_LEAPFROGS = 16  # at most, while the metric may be poor
@@ -41,14 +41,14 @@ class Window(NamedTuple):
 
 
 class WarmUp:
-    """It goes on from some of `explorers`, and adds to their counter."""
+    """It goes on from where `explorers` are, and adds to their counter."""
 
     def __init__(self, explorers: Particles) -> None:
-        positions = take(explorers.positions, np.arange(_PARTICLES) * explorers.size // _PARTICLES)
+        positions, size = explorers.positions, explorers.size
         points = _rows(positions)
         first = metric.fit(points, -points)  # only its shapes matter
         self.move = Hamiltonian(first, points.shape[1] ** -0.25, 1)
-        sampler = sampler_for(explorers.sampler.logdensity_fn, None, self.compiled(), _PARTICLES)
+        sampler = sampler_for(explorers.sampler.logdensity_fn, None, self.compiled(), size)
         self.particles = replace(explorers, sampler=sampler, tuning=None)
         self.particles.place(positions)
         self.move = replace(self.move, metric=metric.fit(points, self._gradients()))
@@ -58,8 +58,14 @@ class WarmUp:
         move = jax.tree.map(lambda x: np.asarray(x, float_type()), self.move)
         return replace(move, leapfrogs=np.asarray(self.move.leapfrogs, np.int32))
 
-    def run(self) -> Window:
-        """Tune the move. Returns draws that were made with its last settings."""
+    @staticmethod
+    def is_affordable(explorers: Particles) -> bool:
+        """Whether `equilibrate` is sure to keep within their allowance."""
+        most = _MOST_WINDOWS * _WINDOW * _EARLY_LEAPFROGS * GRADIENT_COST * explorers.size
+        return explorers.counter.total + most <= explorers.allowance
+
+    def equilibrate(self) -> Window:
+        """Step, and tune the metric, until the draws stop drifting. Returns the last of them."""
         last = self._window(_WINDOW)
         self._refit(last)
         for number in range(2, _MOST_WINDOWS):
@@ -69,6 +75,11 @@ class WarmUp:
             last = now
             if is_steady and number >= _LEAST_WINDOWS:
                 break
+        return last
+
+    def run(self) -> Window:
+        """Tune the move in full. Returns draws that were made after that."""
+        last = self.equilibrate()
         self._window(_WINDOW // 2)
         self._choose_length(last)
         for _ in range(_MOST_CAUTIONS):
