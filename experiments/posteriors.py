@@ -2,7 +2,7 @@
 
     python -m experiments.posteriors DATA --seeds 5 --samplers jssamc nuts nuts-dense
 
-DATA is the folder that holds posteriors.json. Each run prints a line of JSON, and the tables follow.
+DATA is the folder that holds posteriors.json. Each run prints a line of JSON; the table follows.
 ArviZ judges every sampler's draws, by the least bulk effective sample size over the latent sites.
 """
 

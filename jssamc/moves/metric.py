@@ -1,8 +1,8 @@
 """The metric of Hamiltonian steps, fitted to draws and their gradients.
 
 It is the linear map that brings the target nearest to a standard normal in Fisher divergence, as in
-nutpie: the geometric mean of the draws' covariance and the inverse of their gradients'. For a normal
-target that is exact wherever the draws are, so they need not have mixed.
+nutpie: the geometric mean of the draws' covariance and the inverse of their gradients'. For a
+normal target that is exact wherever the draws are, so they need not have mixed.
 """
 
 from typing import Any, NamedTuple

@@ -22,7 +22,7 @@ _SHARE = 0.25  # of the particles' allowance, at most
 
 
 def ascend(particles: Particles, starts: int) -> bool:
-    """Move the particles up to where L-BFGS leads, if that is worth it. They had so many `starts`."""
+    """Move particles from so many `starts` up to where L-BFGS leads, if that is worth it."""
     example = take(particles.positions, 0)
     size, is_flat = position_size(example), all(map(is_real, jax.tree.leaves(example)))
     steps, count = usual_steps(size, True), min(max(starts, BATCH), particles.size)

@@ -10,6 +10,7 @@ the particles do not climb; or else they climb less far.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,6 +36,7 @@ from jssamc.planning.particles import Intermediate, Particles, stacked
 from jssamc.planning.plan import Plan
 from jssamc.planning.search import modes_among
 from jssamc.planning.smc import decorrelate, equilibrate
+from jssamc.planning.trajectories import WarmUp
 from jssamc.positions import real_size
 from jssamc.precision import probes_among, require_precision
 from jssamc.samplers import with_regions
@@ -54,6 +56,7 @@ _ENERGY_TAIL = 1e-15
 _POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
 _POSTERIOR_SEARCH = 1_000_000  # evaluations, for a run with no length to take a share of
 _FIRST_PASSES = 3  # before the optimiser, so that its descents start apart
+_PASSES_BEFORE_HAMILTONIAN = 8  # which cost about as much as its warm-up
 # The log odds of the first edge. Low energies hold the modes, and a statistic's bulk holds nothing.
 _LOWEST_ENERGY, _LOWEST_STATISTIC = math.log(0.03), math.log(2)
 _REGIONS_UNIT = 8  # regions come in eights, so that plans from other keys share compiled code
@@ -90,9 +93,8 @@ def plan_for(
     modes = _explore(particles, is_default, search)
     probes = probes_among(particles.positions)
     particles.counter.add(require_precision(sampler.logdensity_fn, probes, user_args(params)))
-    example, args = take(particles.positions, 0), user_args(params)
-    is_smooth = for_posterior and is_default and has_gradient(sampler.logdensity_fn, example, *args)
-    if is_smooth and (plan := posterior.hamiltonian_plan(particles, modes)):
+    may_be_hamiltonian = for_posterior and is_default and _is_smooth(particles)
+    if may_be_hamiltonian and (plan := posterior.hamiltonian_plan(particles, modes)):
         return plan
     if wish.fn is None:
         tail = _POSTERIOR_TAIL if for_posterior and modes else _ENERGY_TAIL
@@ -146,14 +148,21 @@ def _with_jumps(move: Move, modes: Modes | None) -> Move:
 
 
 def _settle(particles: Particles, start: PyTree, is_default: bool) -> None:
-    """Bring the particles from their `start` to the bulk of the target."""
-    if is_default:  # a user's move may keep to a constraint that a descent would leave
-        is_settled = equilibrate(particles, Intermediate(), _STEPS, _FIRST_PASSES)
-        axes = start.axes if isinstance(start, PerChain) else 0
+    """Bring the particles from their `start` to the bulk: by L-BFGS and HMC, if they are slow."""
+    steps = partial(equilibrate, particles, Intermediate(), _STEPS)
+    if is_default:  # a user's move may keep to a constraint that those would leave
+        is_settled, axes = steps(_FIRST_PASSES), start.axes if isinstance(start, PerChain) else 0
         count = math.prod(np.shape(jax.tree.leaves(start)[0])[:axes])
-        if not ascend(particles, count) and is_settled:
+        if (not ascend(particles, count) and is_settled) or steps(_PASSES_BEFORE_HAMILTONIAN):
             return
-    equilibrate(particles, Intermediate(), _STEPS)
+        if _is_smooth(particles) and WarmUp.is_affordable(particles):
+            particles.place(take(WarmUp(particles).equilibrate().positions, -1))
+    steps()
+
+
+def _is_smooth(particles: Particles) -> bool:
+    example, args = take(particles.positions, 0), user_args(particles.params)
+    return has_gradient(particles.sampler.logdensity_fn, example, *args)
 
 
 def _explore(particles: Particles, is_default: bool, budget: float) -> Modes | None:

@@ -19,7 +19,7 @@ from jssamc.backends import choice
 from jssamc.backends.programs import program
 from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.chains import PerChain, as_arrays, for_start, refuse_bad_start
-from jssamc.core.metropolis import metropolis_step, stepped_together
+from jssamc.core.metropolis import IMPOSSIBLE, metropolis_step, stepped_together
 from jssamc.core.rule import Site, Unweighted, site_of
 from jssamc.core.sampler import Sampler
 from jssamc.core.start import prepared
@@ -94,7 +94,7 @@ class Particles:
         allowance: the `counter`'s total that no steps may take it past.
         is_counted: False while the steps evaluate only a prior, which costs nothing.
         target: the distribution that they follow.
-        num_nan: the proposals so far whose acceptance ratio was NaN.
+        num_nan, num_impossible: the proposals so far whose acceptance ratio was NaN, and 0.
     """
 
     rng: np.random.Generator
@@ -108,6 +108,7 @@ class Particles:
     walkers: Any = None
     tuning: PyTree = None
     num_nan: int = 0
+    num_impossible: int = 0
 
     @classmethod
     def at(
@@ -175,8 +176,9 @@ class Particles:
         while done < steps:
             state = self.sampler, self.walkers, self.tuning, self.params
             found = _stepped(backend, words, *state, target, done, steps)
-            self.walkers, self.tuning, (count, extra, nans), taken = jax.device_get(found)
+            self.walkers, self.tuning, (count, extra, nans, zeros), taken = jax.device_get(found)
             self.num_nan += int(nans)
+            self.num_impossible += int(zeros)
             done, accepted = done + int(taken), accepted + float(count)
             self.counter.add((int(taken) + self.sampler.move.is_local) * self.step_cost + extra)
         return accepted / (steps * self.size)
@@ -251,7 +253,7 @@ def _stepped(
     first: Array,
     last: Array,
 ) -> tuple[Walker, PyTree, Array, Array]:
-    """The steps from `first` up to `last`; the accepted, the extra cost and the NaNs; their count."""
+    """Steps from `first` up to `last`; totals of their outcomes and extra cost; their count."""
     example, move, size = take(walkers.position, 0), sampler.move, int(sampler.walkers)
     target = Target(sampler, params, example, (), backend)
     if not move.is_local and host_functions_in(target.as_written, example):
@@ -272,10 +274,10 @@ def _stepped(
             counts = (add_at(jnp.zeros(slots), report.slot, x) for x in (1.0, accepted))
             tuning = move.tune(tuning, *counts, jnp.zeros(()))  # type: ignore[call-arg]
         extra = 0.0 if report.extra_evaluations is None else report.extra_evaluations.sum()
-        nans = jnp.sum(report.outcome == NOT_A_NUMBER, dtype=float)
-        return walkers, tuning, total + jnp.stack([accepted.sum(), extra, nans])
+        failed = (jnp.sum(report.outcome == x, dtype=float) for x in (NOT_A_NUMBER, IMPOSSIBLE))
+        return walkers, tuning, total + jnp.stack([accepted.sum(), extra, *failed])
 
-    walkers, tuning, accepted = lax.fori_loop(first, last, step, (walkers, tuning, jnp.zeros(3)))
+    walkers, tuning, accepted = lax.fori_loop(first, last, step, (walkers, tuning, jnp.zeros(4)))
     if move.is_local:  # its sums drift in float32
         walkers = jax.vmap(lambda x: target.walker(x, None, tuning)[0])(walkers.position)
     return walkers, tuning, accepted, last - first

@@ -34,10 +34,10 @@ class PosteriorRule(Unweighted):
 
 
 def hamiltonian_plan(explorers: Particles, modes: Modes | None) -> Plan | None:
-    """None if the tuned steps leave some mode, or some particles, apart from the rest."""
+    """None if the tuned steps meet walls, or leave some mode, or some particles, apart from the rest."""
     warm_up = WarmUp(explorers)
     window = warm_up.run()
-    if warm_up.has_strays(window) or not (modes is None or _crosses(window, modes)):
+    if window is None or warm_up.has_strays(window) or (modes and not _crosses(window, modes)):
         return None
     energies = -window.logdensities.ravel()
     edges = np.unique(np.quantile(energies, np.arange(1, _REGIONS) / _REGIONS, method="nearest"))
@@ -68,8 +68,6 @@ def with_divergences(result: Result) -> Result:
 
 def _crosses(window: Window, modes: Modes) -> bool:
     """Whether the particles often enter each mode that matters, as they do the bumps of one."""
-    if not len(modes):
-        return True
     rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), window.positions)
     labels = modes.nearest(rows).reshape(window.logdensities.shape)
     for mode in np.flatnonzero(modes.shares > _MATERIAL * modes.shares.sum()):

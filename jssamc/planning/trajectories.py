@@ -2,8 +2,8 @@
 
 After each window of steps, the metric and any funnel are fitted to all its draws. The step size
 follows the particles' mean acceptance. The number of leapfrog steps is the one that renews the
-principal component and its square fastest for each gradient, which is the criterion of SNAPER-HMC
-(Sountsov and Hoffman 2021), a refinement of ChEES (Hoffman et al. 2021). Here it is searched directly.
+principal component and its square fastest for each gradient, after SNAPER-HMC (Sountsov and Hoffman
+2021), which refines ChEES (Hoffman et al. 2021). Here that criterion is searched directly.
 """
 
 import math
@@ -26,8 +26,9 @@ _ACCEPTANCE, _GAIN = 0.85, 1.5  # above the optimum of 0.65, which costs little 
 _QUARTER_TURN = math.pi / 2  # the time in which a standard normal forgets its position
 _EARLY_LEAPFROGS = 16  # at most, while the metric may be poor
 _DRIFT = 0.35  # of a mean from one window to the next, in SDs, that counts as none
-_TRIAL_STEPS, _LONGER, _PATIENCE = 4, 1.5, 2  # of the search: for each length; lengths that lose
+_TRIAL_STEPS, _LONGER, _PATIENCE = 3, 1.5, 2  # of the search: for each length; lengths that lose
 _CAUTION, _MOST_CAUTIONS = 0.6, 2  # the step shrinks so, while trajectories diverge
+_WALLED = 0.02  # the share of trajectories that leave the support, for other steps to do better
 _APART = 6.0  # SDs of a particle's own path, from its mean to that of the rest
 
 
@@ -77,10 +78,12 @@ class WarmUp:
                 break
         return last
 
-    def run(self) -> Window:
-        """Tune the move in full. Returns draws that were made after that."""
-        last = self.equilibrate()
+    def run(self) -> Window | None:
+        """Tune the move in full, and draw with it. None if the support has walls in the way."""
+        last, before = self.equilibrate(), self.particles.num_impossible
         self._window(_WINDOW // 2)
+        if self.particles.num_impossible - before > _WALLED * self.particles.size * _WINDOW / 2:
+            return None
         self._choose_length(last)
         for _ in range(_MOST_CAUTIONS):
             before = self.particles.num_nan
@@ -152,9 +155,7 @@ def _rows(positions: PyTree) -> np.ndarray:
 
 
 def _joined(first: Window, second: Window) -> Window:
-    return jax.tree.map(
-        lambda *x: np.concatenate(x), *(x._replace(positions=None) for x in (first, second))
-    )
+    return Window(None, *map(np.concatenate, zip(first[1:], second[1:], strict=True)))
 
 
 def _drift(first: Window, second: Window) -> float:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_SHOWN, _BINS = 8, 40
 _MASSES = 0.99, 0.9, 0.5  # within the contours
+_SHADES = "#c6dbef", "#6baed6", "#2171b5"
 _LEFT_OUT = 0.001  # of the mass, beyond each end of an axis
 _INCHES = 1.5  # of a panel
 
@@ -82,10 +83,4 @@ def _contours(ax: Axes, pair: Any, edges: list[np.ndarray], weights: np.ndarray)
     falling = np.sort(masses, None)[::-1]
     levels = falling[np.searchsorted(np.cumsum(falling) / falling.sum(), _MASSES)]
     x, y = ((own[1:] + own[:-1]) / 2 for own in edges)
-    ax.contourf(
-        x,
-        y,
-        masses.T,
-        np.unique([*levels, 2 * falling[0]]),
-        colors=["#c6dbef", "#6baed6", "#2171b5"],
-    )
+    ax.contourf(x, y, masses.T, np.unique([*levels, 2 * falling[0]]), colors=_SHADES)
