@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssamc.chains import PerChain, for_start
+from jssamc.chains import PerChain, count_and_example, for_start
 from jssamc.core.sampler import Sampler
 from jssamc.core.target import user_args
 from jssamc.derivatives import has_gradient
@@ -37,7 +37,7 @@ from jssamc.planning.plan import Plan
 from jssamc.planning.search import modes_among
 from jssamc.planning.smc import decorrelate, equilibrate
 from jssamc.planning.trajectories import WarmUp
-from jssamc.positions import real_size
+from jssamc.positions import position_size, real_size
 from jssamc.precision import probes_among, require_precision
 from jssamc.samplers import with_regions
 from jssamc.support import PyTree
@@ -54,7 +54,7 @@ _MOST_WITHOUT_JUMPS = 4  # dimensions in which the default move's own jumps do a
 _JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this much of the mass
 _ENERGY_TAIL = 1e-15
 _POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
-_POSTERIOR_SEARCH = 1_000_000  # evaluations, for a run with no length to take a share of
+_POSTERIOR_SEARCH = 1_000_000  # evaluations, at most, in the search for modes of a run with no length
 _FIRST_PASSES = 3  # before the optimiser, so that its descents start apart
 _PASSES_BEFORE_HAMILTONIAN = 8  # which cost about as much as its warm-up
 # The log odds of the first edge. Low energies hold the modes, and a statistic's bulk holds nothing.
@@ -81,7 +81,10 @@ def plan_for(
     """
     wish, key = sampler.partition, jax.random.fold_in(key, 2**31)
     assert isinstance(wish, Unplanned)
-    is_long = _SHARE * (evaluations or 0) >= _MANY_PARTICLES * _STEPS_IN_ALL
+    if evaluations is None:  # no long run follows, so annealing gets its best chance at the modes
+        is_long = position_size(count_and_example(position, None)[1]) <= _MOST_HEATED
+    else:
+        is_long = _SHARE * evaluations >= _MANY_PARTICLES * _STEPS_IN_ALL
     size = _MANY_PARTICLES if is_long else _FEW_PARTICLES
     particles = Particles.at(
         key, sampler.logdensity_fn, position, wish.fn, sampler.move, params, size, backend
@@ -156,7 +159,9 @@ def _settle(particles: Particles, start: PyTree, is_default: bool) -> None:
         if (not ascend(particles, count) and is_settled) or steps(_PASSES_BEFORE_HAMILTONIAN):
             return
         if _is_smooth(particles) and WarmUp.is_affordable(particles):
-            particles.place(take(WarmUp(particles).equilibrate().positions, -1))
+            window = WarmUp(particles).equilibrate()
+            ago, which = np.divmod(np.arange(particles.size), window.logdensities.shape[1])
+            particles.place(take(window.positions, (-1 - ago, which)))
     steps()
 
 

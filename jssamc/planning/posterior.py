@@ -34,7 +34,7 @@ class PosteriorRule(Unweighted):
 
 
 def hamiltonian_plan(explorers: Particles, modes: Modes | None) -> Plan | None:
-    """None if the tuned steps meet walls, or leave some mode, or some particles, apart from the rest."""
+    """None if the steps meet walls, or leave a mode or some particles apart from the rest."""
     warm_up = WarmUp(explorers)
     window = warm_up.run()
     if window is None or warm_up.has_strays(window) or (modes and not _crosses(window, modes)):

@@ -19,8 +19,9 @@ from jssamc.moves.hamiltonian import JITTER, MOST_LEAPFROGS, Hamiltonian
 from jssamc.planning.particles import Intermediate, Particles, sampler_for, stacked
 from jssamc.positions import is_real
 from jssamc.support import PyTree, float_type
+from jssamc.target.batches import take
 
-_WINDOW = 8  # steps, so that 128 particles give draws enough for a dense metric
+_PARTICLES, _WINDOW = 128, 8  # and steps, which give draws enough for a dense metric
 _LEAST_WINDOWS, _MOST_WINDOWS = 3, 24
 _ACCEPTANCE, _GAIN = 0.85, 1.5  # above the optimum of 0.65, which costs little and diverges less
 _QUARTER_TURN = math.pi / 2  # the time in which a standard normal forgets its position
@@ -29,7 +30,8 @@ _DRIFT = 0.35  # of a mean from one window to the next, in SDs, that counts as n
 _TRIAL_STEPS, _LONGER, _PATIENCE = 3, 1.5, 2  # of the search: for each length; lengths that lose
 _CAUTION, _MOST_CAUTIONS = 0.6, 2  # the step shrinks so, while trajectories diverge
 _WALLED = 0.02  # the share of trajectories that leave the support, for other steps to do better
-_APART = 6.0  # SDs of a particle's own path, from its mean to that of the rest
+_MOST_LOOKS = 4  # for strays, since a particle in a long tail comes back
+_POWER_ITERATIONS = 30
 
 
 class Window(NamedTuple):
@@ -42,14 +44,14 @@ class Window(NamedTuple):
 
 
 class WarmUp:
-    """It goes on from where `explorers` are, and adds to their counter."""
+    """It goes on from where the first of `explorers` are, and adds to their counter."""
 
     def __init__(self, explorers: Particles) -> None:
-        positions, size = explorers.positions, explorers.size
+        positions = take(explorers.positions, np.arange(_PARTICLES) % explorers.size)
         points = _rows(positions)
         first = metric.fit(points, -points)  # only its shapes matter
         self.move = Hamiltonian(first, points.shape[1] ** -0.25, 1)
-        sampler = sampler_for(explorers.sampler.logdensity_fn, None, self.compiled(), size)
+        sampler = sampler_for(explorers.sampler.logdensity_fn, None, self.compiled(), _PARTICLES)
         self.particles = replace(explorers, sampler=sampler, tuning=None)
         self.particles.place(positions)
         self.move = replace(self.move, metric=metric.fit(points, self._gradients()))
@@ -62,7 +64,7 @@ class WarmUp:
     @staticmethod
     def is_affordable(explorers: Particles) -> bool:
         """Whether `equilibrate` is sure to keep within their allowance."""
-        most = _MOST_WINDOWS * _WINDOW * _EARLY_LEAPFROGS * GRADIENT_COST * explorers.size
+        most = _MOST_WINDOWS * _WINDOW * _EARLY_LEAPFROGS * GRADIENT_COST * _PARTICLES
         return explorers.counter.total + most <= explorers.allowance
 
     def equilibrate(self) -> Window:
@@ -82,7 +84,7 @@ class WarmUp:
         """Tune the move in full, and draw with it. None if the support has walls in the way."""
         last, before = self.equilibrate(), self.particles.num_impossible
         self._window(_WINDOW // 2)
-        if self.particles.num_impossible - before > _WALLED * self.particles.size * _WINDOW / 2:
+        if self.particles.num_impossible - before > _WALLED * _PARTICLES * _WINDOW / 2:
             return None
         self._choose_length(last)
         for _ in range(_MOST_CAUTIONS):
@@ -96,10 +98,25 @@ class WarmUp:
         return last
 
     def has_strays(self, window: Window) -> bool:
-        """Whether some particle keeps far from the rest, as in a mode of its own."""
-        u = self._coordinates(window.points)
-        means, within = u.mean(0), np.sqrt(np.median(u.var(0), 0))
-        return not np.all(np.abs(means - np.median(means, 0)) <= _APART * within)
+        """Whether some particles keep apart from the rest or stand still, as in another mode."""
+        for _ in range(_MOST_LOOKS):
+            paths = np.dstack([self._coordinates(window.points), self._principal(window, window)])
+            if _are_connected(paths) and np.ptp(paths, axis=0).any(1).all():
+                return False
+            window = _joined(window, self._window(2 * _WINDOW, tunes=False))
+        return True
+
+    def _principal(self, fitted: Window, window: Window) -> np.ndarray:
+        """The draws of `window` along the first principal axis of `fitted`, within the metric."""
+        first, second = (
+            self.move.metric.standardised(self._coordinates(np.concatenate(x.points)))
+            for x in (fitted, window)
+        )
+        axis = np.ones(first.shape[1])
+        for _ in range(_POWER_ITERATIONS):
+            axis = first.T @ (first @ axis)
+            axis /= np.linalg.norm(axis) or 1
+        return (second @ axis).reshape(window.logdensities.shape)
 
     def _window(self, steps: int, tunes: bool = True) -> Window:
         particles, draws = self.particles, []
@@ -124,16 +141,11 @@ class WarmUp:
         self.move = replace(self.move, metric=metric.fit(points, gradients), funnel=found)
 
     def _choose_length(self, window: Window) -> None:
-        u = self._coordinates(window.points)
-        white = self.move.metric.standardised(u.reshape(-1, u.shape[-1]))
-        axis = np.linalg.svd(white, full_matrices=False)[2][0]
         count = max(int(_QUARTER_TURN / _LONGER / self._mean_step()), 1)
         rates: dict[int, float] = {}
         while count <= MOST_LEAPFROGS and len(rates) - _place_of_largest(rates) <= _PATIENCE:
             self.move = replace(self.move, leapfrogs=count)
-            u = self._coordinates(self._window(_TRIAL_STEPS, tunes=False).points)
-            along = self.move.metric.standardised(u.reshape(-1, u.shape[-1])) @ axis
-            along = along.reshape(u.shape[:2])
+            along = self._principal(window, self._window(_TRIAL_STEPS, tunes=False))
             rates[count] = min(_renewal(along), _renewal(along**2)) / count
             count = math.ceil(count * _LONGER)
         best = max(rates, key=lambda count: rates[count], default=MOST_LEAPFROGS)
@@ -164,6 +176,12 @@ def _drift(first: Window, second: Window) -> float:
     spreads = [x.std((0, 1)) + np.finfo(float).tiny for x in (before, now)]
     shifts = (now.mean((0, 1)) - before.mean((0, 1))) / spreads[1]
     return float(np.abs([shifts, np.log(spreads[1] / spreads[0])]).max())
+
+
+def _are_connected(paths: np.ndarray) -> bool:
+    """Whether the particles' ranges leave no gap between them, in any coordinate."""
+    lows, highs = np.sort(paths.min(0), 0), np.sort(paths.max(0), 0)
+    return bool(np.all(lows[1:] <= highs[:-1]))
 
 
 def _renewal(series: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from jssamc.runtime.budget import Goal
 
 _LEAST_ESS = 1000  # which gives a mean to 0.03 SD
 # For each chain, the first look and the cap. The first fills the store of draws.
-_TRAJECTORIES, _FLATTENED_STEPS = (1000, 16_000), (50_000, 3_200_000)
+_TRAJECTORIES, _FLATTENED_STEPS = (1000, 16_000), (50_000, 800_000)
 
 
 @dataclass(frozen=True)
