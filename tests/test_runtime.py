@@ -41,6 +41,11 @@ def test_a_tolerance_stops_early_whatever_the_cap():
     assert results[0].num_steps < 10**6
 
 
+def test_with_no_length_a_sampler_with_regions_gets_the_usual_tolerance():
+    result = call(num_steps=None)
+    assert result.converged and is_right(result) and result.log_probs_stderr.max() <= 0.05
+
+
 def test_a_cap_that_comes_first_is_reported_and_was_planned_for():
     with pytest.warns(RuntimeWarning, match="reached num_steps before its tolerance"):
         result = call(num_steps=6e5, tolerance=1e-6)
@@ -130,7 +135,6 @@ def test_calls_outgrow_their_fixed_cost_and_stay_short(fixed, per_block):
         ({"tolerance": 0.1, "num_chains": 1}, ValueError, "one chain gives none"),
         ({"checkpoint_every": 5}, ValueError, "needs a file"),
         ({"checkpoint": True}, TypeError, "file's path"),
-        ({"num_steps": None}, TypeError, "give num_steps"),
         ({"error": len}, TypeError, "Give tolerance"),
         ({"on_interrupt": True}, ValueError, "on_interrupt"),
         ({"num_steps": 0}, ValueError, "num_steps"),

@@ -124,7 +124,8 @@ def _effective_size(chains: np.ndarray) -> float:
     length = chains.shape[1]
     spectrum = np.abs(fft.rfft(chains - chains.mean(1, keepdims=True), 2 * length)) ** 2
     covariances = fft.irfft(spectrum.mean(0))[:length] / length
-    correlations = 1 - (covariances[0] - covariances) / _pooled_variance(chains)
+    correlations = 1 - (chains.var(1, ddof=1).mean() - covariances) / _pooled_variance(chains)
+    correlations[0] = 1
     pairs = correlations[: length - length % 2].reshape(-1, 2).sum(1)
     time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
     return chains.size / max(time, 1 / np.log10(chains.size))

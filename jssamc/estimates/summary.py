@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 _MOST_ROWS = 60
+_NO_SEARCH = "The plan lists no mode: it made no search, or found no top that holds any mass."
 
 
 def summarise(result: Any) -> str:
@@ -42,6 +43,9 @@ def summarise(result: Any) -> str:
     if len(shown) < len(visited):
         lines.append(f"({len(shown)} of the {len(visited):,} visited regions are shown)")
     lines += ["", *(f"- {warning}" for warning in result.warnings)]
+    if result.parameters is not None:
+        modes = getattr(result.plan, "modes", None)
+        lines.append(f"The search found {modes.thoroughness()}." if modes else _NO_SEARCH)
     lines.append("A mode that no chain found cannot be detected.")
     return "\n".join(lines)
 

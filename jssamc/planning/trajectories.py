@@ -3,7 +3,8 @@
 After each window of steps, the metric and any funnel are fitted to all its draws. The step size
 follows the particles' mean acceptance. The number of leapfrog steps is the one that renews the
 principal component and its square fastest for each gradient, after SNAPER-HMC (Sountsov and Hoffman
-2021), which refines ChEES (Hoffman et al. 2021). Here that criterion is searched directly.
+2021), which refines ChEES (Hoffman et al. 2021). Here that criterion is searched directly, and it
+also watches the slowest coordinate.
 """
 
 import math
@@ -142,11 +143,13 @@ class WarmUp:
 
     def _choose_length(self, window: Window) -> None:
         count = max(int(_QUARTER_TURN / _LONGER / self._mean_step()), 1)
+        slowest = _renewal(self._coordinates(window.points)).argmin()
         rates: dict[int, float] = {}
         while count <= MOST_LEAPFROGS and len(rates) - _place_of_largest(rates) <= _PATIENCE:
             self.move = replace(self.move, leapfrogs=count)
-            along = self._principal(window, self._window(_TRIAL_STEPS, tunes=False))
-            rates[count] = min(_renewal(along), _renewal(along**2)) / count
+            trial = self._window(_TRIAL_STEPS, tunes=False)
+            watched = self._principal(window, trial), self._coordinates(trial.points)[..., slowest]
+            rates[count] = _renewal(np.dstack(watched)).min() / count
             count = math.ceil(count * _LONGER)
         best = max(rates, key=lambda count: rates[count], default=MOST_LEAPFROGS)
         self.move = replace(self.move, leapfrogs=best)
@@ -184,9 +187,15 @@ def _are_connected(paths: np.ndarray) -> bool:
     return bool(np.all(lows[1:] <= highs[:-1]))
 
 
-def _renewal(series: np.ndarray) -> float:
-    """The effective sample size of a step, if the series were autoregressive; at most 1."""
-    forgotten = min(np.mean(np.diff(series, axis=0) ** 2) / (2 * series.var() + 1e-300), 1)
+def _renewal(paths: np.ndarray) -> np.ndarray:
+    """For each column, a step's effective sample size: the less of its value's and its square's.
+
+    It is from the mean squared jump, as for an autoregression, and at most 1.
+    """
+    centred = paths - paths.mean((0, 1))
+    both = np.stack([centred, centred**2], -1)
+    jumps = np.mean(np.diff(both, axis=0) ** 2, (0, 1))
+    forgotten = np.minimum(jumps / (2 * both.var((0, 1)) + np.finfo(float).tiny), 1).min(-1)
     return forgotten / (2 - forgotten)
 
 
