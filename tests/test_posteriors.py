@@ -96,7 +96,8 @@ def test_the_table_agrees_with_arviz(result):
     values = np.exp((walk[:, 100:] - walk[:, 90:-10]) / 3)
     equal = replace(result.draws, region=0 * result.draws.region).within(0)
     table = tabulate(equal.relabelled(values))
-    assert table.ess[0] == pytest.approx(float(arviz.ess(values)), rel=0.03)
+    values = values[:, result.draws.stored[0]]
+    assert table.ess[0] == pytest.approx(float(arviz.ess(values)), rel=0.02)
     assert table.rhat[0] == pytest.approx(float(arviz.rhat(values)), abs=1e-4)
 
 

@@ -79,7 +79,7 @@ def _edges(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _contours(ax: Axes, pair: Any, edges: list[np.ndarray], weights: np.ndarray) -> None:
-    masses = gaussian_filter(np.histogram2d(*pair, bins=edges, weights=weights)[0], 1)
+    masses = gaussian_filter(np.histogramdd(pair, edges, weights=weights)[0], 1)
     falling = np.sort(masses, None)[::-1]
     levels = falling[np.searchsorted(np.cumsum(falling) / falling.sum(), _MASSES)]
     x, y = ((own[1:] + own[:-1]) / 2 for own in edges)
