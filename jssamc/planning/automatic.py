@@ -40,7 +40,7 @@ from jssamc.planning.trajectories import WarmUp
 from jssamc.positions import position_size, real_size
 from jssamc.precision import probes_among, require_precision
 from jssamc.samplers import with_regions
-from jssamc.support import PyTree
+from jssamc.support import PyTree, record
 from jssamc.target.batches import take
 
 STARTS_PER_CHAIN = 64
@@ -51,6 +51,7 @@ _SEARCH_SHARE = 0.08  # of the run, for the search for modes
 _KEPT_SHARE, _KEPT_STARTS = 0.25, 16  # of the particles, and at least: they skip the annealing
 _MOST_HEATED = 20  # dimensions; beyond, cooling is slow and loses the modes that it finds
 _MOST_WITHOUT_JUMPS = 4  # dimensions in which the default move's own jumps do as well
+_FEW_MODES, _LEAST_FILLED = 4, 0.1  # if there are no more, and each has so much of its particles
 _JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this much of the mass
 _ENERGY_TAIL = 1e-15
 _POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
@@ -62,6 +63,11 @@ _PASSES_BEFORE_HAMILTONIAN = 8  # which cost about as much as its warm-up
 # The log odds of the first edge. Low energies hold the modes, and a statistic's bulk holds nothing.
 _LOWEST_ENERGY, _LOWEST_STATISTIC = math.log(0.03), math.log(2)
 _REGIONS_UNIT = 8  # regions come in eights, so that plans from other keys share compiled code
+
+
+@record
+class Jumping:
+    """As a plan's `details`: it jumps between its modes, however few the dimensions."""
 
 
 def needs_plan(sampler: Any) -> bool:
@@ -95,7 +101,7 @@ def plan_for(
     is_default, for_posterior = isinstance(sampler.move, Learned), evaluations is None
     _settle(particles, position, is_default)
     search = _POSTERIOR_SEARCH if evaluations is None else _SEARCH_SHARE * evaluations
-    modes = _explore(particles, is_default, search)
+    modes, details = _explore(particles, is_default, search)
     probes = probes_among(particles.positions)
     particles.counter.add(require_precision(sampler.logdensity_fn, probes, user_args(params)))
     may_be_hamiltonian = for_posterior and is_default and _is_smooth(particles)
@@ -124,7 +130,8 @@ def plan_for(
         chosen = np.maximum(particles.rng.integers(-len(stages) // 2, len(stages), size), 0)
         tuning = particles.first_tuning(here, regions)
         tuning = particles.refitted(tuning, take(points, (chosen, np.arange(size))))
-    return Plan(edges.levels, edges.log_masses(), points, particles.counter.total, modes, tuning)
+    spent = particles.counter.total
+    return Plan(edges.levels, edges.log_masses(), points, spent, modes, tuning, details=details)
 
 
 def planned(sampler: Sampler, plan: Plan) -> Sampler:
@@ -134,7 +141,8 @@ def planned(sampler: Sampler, plan: Plan) -> Sampler:
     fn, edges = getattr(sampler.partition, "fn", None), np.asarray(plan.levels)
     partition = by_energy(edges) if fn is None else by_statistic(fn, edges)
     sampler = with_regions(sampler, partition, plan.log_weights)
-    return replace(sampler, move=_with_jumps(sampler.move, plan.modes), tuning=plan.tuning)
+    move = _with_jumps(sampler.move, plan.modes, plan.details)
+    return replace(sampler, move=move, tuning=plan.tuning)
 
 
 def judged(result: Result) -> Result:
@@ -144,10 +152,10 @@ def judged(result: Result) -> Result:
     return result if modes is None else result.noted(mode_missed_by_pilots=modes.num_doubtful)
 
 
-def _with_jumps(move: Move, modes: Modes | None) -> Move:
+def _with_jumps(move: Move, modes: Modes | None, details: Jumping | None) -> Move:
     if modes is None or len(modes) < 2 or modes.shares.sum() < _LEAST_IN_MODES:
         return move
-    if real_size(take(modes.positions, 0)) <= _MOST_WITHOUT_JUMPS:
+    if details is None and real_size(take(modes.positions, 0)) <= _MOST_WITHOUT_JUMPS:
         return move
     return mix([move, modes.move()], [1 - _JUMP_SHARE, _JUMP_SHARE])
 
@@ -172,7 +180,9 @@ def _is_smooth(particles: Particles) -> bool:
     return has_gradient(particles.sampler.logdensity_fn, example, *args)
 
 
-def _explore(particles: Particles, is_default: bool, budget: float) -> Modes | None:
+def _explore(
+    particles: Particles, is_default: bool, budget: float
+) -> tuple[Modes | None, Jumping | None]:
     """Spread the particles over all the modes that they can reach, and list those."""
     near_starts, hot, each = particles.positions, None, np.arange(particles.size)
     if not is_default or real_size(take(near_starts, 0)) <= _MOST_HEATED:
@@ -183,11 +193,19 @@ def _explore(particles: Particles, is_default: bool, budget: float) -> Modes | N
     # A user's move may keep to a constraint that descents and jumps would leave.
     modes = modes_among(particles, hot, budget) if is_default else None
     sampler, positions = particles.sampler, particles.positions
-    if (move := _with_jumps(sampler.move, modes)) is not sampler.move:
+    details = Jumping() if modes and _needs_jumps(modes, positions) else None
+    if (move := _with_jumps(sampler.move, modes, details)) is not sampler.move:
         sampler = replace(sampler, move=move)
         particles.sampler = for_start(sampler, take(positions, 0), particles.params)
         particles.tuning = [particles.tuning, None]
         particles.place(positions)
     for _ in range(3):  # jumps between the modes set their shares right
         decorrelate(particles, Intermediate(), _STEPS, passes=2)
-    return modes
+    return modes, details
+
+
+def _needs_jumps(modes: Modes, positions: PyTree) -> bool:
+    """The default move's own jumps go only where the particles are, and to a few places."""
+    labels = modes.nearest(positions)
+    filled = np.bincount(labels, minlength=len(modes)) / len(labels)
+    return len(modes) > _FEW_MODES or bool(np.any(filled < _LEAST_FILLED * modes.shares))

@@ -20,7 +20,7 @@ from jssamc.target.batches import take
 _REGIONS = 8  # of the energy, with equal masses
 _ROUND_STEPS = 25
 _MATERIAL = 1e-3  # the share of a mode that the run must visit
-_LEAST_ENTRIES, _LEAST_RENEWAL = 8, 0.2  # into each such mode: in all, and for each draw there
+_LEAST_ENTRIES, _LEAST_RENEWAL = 8, 0.05  # into each such mode: in all, and for each draw there
 
 
 @record
