@@ -4,19 +4,21 @@ Every walker takes the same number of leapfrog steps, so under `vmap` none waits
 draws its own step size, which keeps the trajectories from resonating with the target.
 """
 
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jssamc.derivatives import GRADIENT_COST, gradient_at
 from jssamc.moves.base import Context, Move, Proposal
 from jssamc.moves.funnel import Funnel
+from jssamc.moves.jumps import Jumps
 from jssamc.moves.metric import Metric
 from jssamc.moves.noise import Needs, Noise
 from jssamc.positions import flatten_reals, real_size, with_reals
-from jssamc.support import PyTree, record
+from jssamc.support import PyTree, look_up, record, select
 
 MOST_LEAPFROGS = 256
 JITTER = 0.5  # a step is shortened by a uniform share, up to this
@@ -89,3 +91,48 @@ class Hamiltonian(Move):
             logdensity=jnp.where(diverged, first.logdensity, logdensity),
             extra_evaluations=GRADIENT_COST * (jnp.asarray(self.leapfrogs, x.dtype) - 1),
         )
+
+
+@record
+class HamiltonianWithJumps(Move):
+    """A jump between the modes, or else a trajectory in the metric of the walker's own mode.
+
+    `steps.metric` has a row for each component of the jumps' mixture. A trajectory that ends in
+    another component is rejected, as its way back would be in another metric.
+    """
+
+    steps: Hamiltonian = field(compare=False)
+    jumps: Jumps = field(compare=False)
+    share: Any = field(compare=False)  # of jumps
+
+    is_continuous = True
+    most_extra_evaluations = Hamiltonian.most_extra_evaluations
+
+    def needs(self, position: PyTree) -> Needs:
+        own = self.jumps.needs(position)
+        return own._replace(uniforms=own.uniforms + 2)
+
+    def evaluations(self, position: PyTree) -> int:
+        return self.steps.evaluations(position)
+
+    def memo(self, position: PyTree, tuning: PyTree, logdensity_fn: Any) -> Array:
+        return self.steps.memo(position, tuning, logdensity_fn)
+
+    def propose(self, noise: Noise, position: PyTree, context: Context) -> Proposal:
+        mixture = jax.tree.map(jnp.asarray, self.jumps.mixture)
+
+        def mode_of(position: PyTree) -> Array:
+            return mixture.terms(flatten_reals(position)).shares.max(1).argmax()
+
+        mode, is_jump = mode_of(position), noise.uniform[1] < self.share
+        jump = self.jumps.propose(noise._replace(uniform=noise.uniform[2:]), position, context)
+        # A jump stands still while the other walkers step, and so gets its gradient.
+        steps = replace(
+            self.steps,
+            metric=Metric(*(look_up(jnp.asarray(part), mode) for part in self.steps.metric)),
+            step_size=jnp.where(is_jump, 0, self.steps.step_size),
+        )
+        made = steps.propose(noise, select(is_jump, jump.position, position), context)
+        has_left = (mode_of(made.position) != mode) & ~jnp.isnan(made.log_ratio)
+        log_ratio = jnp.where(has_left, -jnp.inf, made.log_ratio)
+        return replace(made, log_ratio=jnp.where(is_jump, jump.log_ratio, log_ratio))

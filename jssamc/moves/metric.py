@@ -30,9 +30,10 @@ class Metric(NamedTuple):
     def force(self, gradient: Any) -> Any:
         return stretched(self.scales * gradient, self.axes, self.stretches)
 
-    def standardised(self, points: np.ndarray) -> np.ndarray:
-        """Rows in NumPy, about their mean."""
-        return self._along((points - points.mean(0)) / self.scales, 1 / self.stretches)
+    def standardised(self, points: np.ndarray, centre: Any = None) -> np.ndarray:
+        """Rows in NumPy, about a `centre`, which is by default their mean."""
+        centre = points.mean(0) if centre is None else centre
+        return self._along((points - centre) / self.scales, 1 / self.stretches)
 
     def misfit(self, points: np.ndarray, gradients: np.ndarray) -> float:
         """The Fisher divergence from a standard normal, which is 0 for a normal target."""

@@ -1,6 +1,7 @@
-"""The plan for a posterior that Hamiltonian steps cover unaided, and which needs no flattening."""
+"""The plan for a posterior that Hamiltonian steps and jumps cover, with no flattening."""
 
 from dataclasses import replace
+from typing import cast
 
 import jax
 import numpy as np
@@ -8,19 +9,22 @@ import numpy as np
 from jssamc.core.rule import Unweighted
 from jssamc.core.sampler import Sampler
 from jssamc.estimates.result import Result
-from jssamc.moves.hamiltonian import Hamiltonian
+from jssamc.moves.hamiltonian import Hamiltonian, HamiltonianWithJumps
+from jssamc.moves.jumps import Jumps
+from jssamc.moves.metric import MOST_DENSE
 from jssamc.partitions import by_energy
 from jssamc.planning.modes import Modes
 from jssamc.planning.particles import Particles
 from jssamc.planning.plan import Plan
-from jssamc.planning.trajectories import WarmUp, Window
+from jssamc.planning.trajectories import WarmUp, WarmUpWithJumps, Window
 from jssamc.support import record
 from jssamc.target.batches import take
 
 _REGIONS = 8  # of the energy, with equal masses
 _ROUND_STEPS = 25
 _MATERIAL = 1e-3  # the share of a mode that the run must visit
-_LEAST_ENTRIES, _LEAST_RENEWAL = 8, 0.05  # into each such mode: in all, and for each draw there
+_MOST_MODES = 32  # with more, too few of the particles are in each to tell
+_LEAST_ENTRIES, _LEAST_RENEWAL = 8, 0.02  # into each such mode: in all, and for each draw there
 
 
 @record
@@ -34,10 +38,16 @@ class PosteriorRule(Unweighted):
 
 
 def hamiltonian_plan(explorers: Particles, modes: Modes | None) -> Plan | None:
-    """None if the steps meet walls, or leave a mode or some particles apart from the rest."""
+    """With jumps if they are needed. None if it meets walls, or leaves some particles apart."""
     warm_up = WarmUp(explorers)
-    window = warm_up.run()
-    if window is None or warm_up.has_strays(window) or (modes and not _crosses(window, modes)):
+    if (window := warm_up.run()) is None:
+        return None
+    is_apart = not _crosses(window, modes, jumps=False)
+    if is_apart and modes and 1 < len(modes) <= _MOST_MODES:
+        warm_up = WarmUpWithJumps(explorers, cast(Jumps, modes.move(MOST_DENSE)))
+        window = cast(Window, warm_up.run())
+        is_apart = not _crosses(window, modes, jumps=True)
+    if is_apart or warm_up.has_strays(window):
         return None
     energies = -window.logdensities.ravel()
     edges = np.unique(np.quantile(energies, np.arange(1, _REGIONS) / _REGIONS, method="nearest"))
@@ -48,7 +58,7 @@ def hamiltonian_plan(explorers: Particles, modes: Modes | None) -> Plan | None:
 
 
 def is_hamiltonian(plan: Plan | None) -> bool:
-    return isinstance(getattr(plan, "details", None), Hamiltonian)
+    return isinstance(getattr(plan, "details", None), Hamiltonian | HamiltonianWithJumps)
 
 
 def planned(sampler: Sampler, plan: Plan) -> Sampler:
@@ -66,13 +76,17 @@ def with_divergences(result: Result) -> Result:
     return replace(result, diagnostics=diagnostics).noted(divergences=share)
 
 
-def _crosses(window: Window, modes: Modes) -> bool:
+def _crosses(window: Window, modes: Modes | None, jumps: bool) -> bool:
     """Whether the particles often enter each mode that matters, as they do the bumps of one."""
+    if not modes:
+        return True
     rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), window.positions)
-    labels = modes.nearest(rows).reshape(window.logdensities.shape)
-    for mode in np.flatnonzero(modes.shares > _MATERIAL * modes.shares.sum()):
-        inside = labels == mode
+    labels, shares = modes.nearest(rows).reshape(window.logdensities.shape), modes.shares
+    for mode in np.flatnonzero(shares > _MATERIAL * shares.sum()):
+        inside, least = labels == mode, _LEAST_ENTRIES
+        if jumps:  # they are known to aim at a light mode, which is too seldom entered to tell
+            least = min(least, int(_LEAST_RENEWAL * labels.size * shares[mode] / shares.sum()))
         entries, rarer = np.sum(inside[1:] & ~inside[:-1]), min(inside.sum(), np.sum(~inside))
-        if not inside.all() and entries < _LEAST_RENEWAL * rarer + _LEAST_ENTRIES * (mode > 0):
+        if not inside.all() and entries < max(_LEAST_RENEWAL * rarer, least * (mode > 0)):
             return False
     return bool(np.any(labels == 0))

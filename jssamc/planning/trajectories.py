@@ -9,14 +9,16 @@ also watches the slowest coordinate.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jssamc.derivatives import GRADIENT_COST
 from jssamc.moves import funnel, metric
-from jssamc.moves.hamiltonian import JITTER, MOST_LEAPFROGS, Hamiltonian
+from jssamc.moves.base import Move
+from jssamc.moves.hamiltonian import JITTER, MOST_LEAPFROGS, Hamiltonian, HamiltonianWithJumps
+from jssamc.moves.jumps import Jumps
 from jssamc.planning.particles import Intermediate, Particles, sampler_for, stacked
 from jssamc.positions import is_real
 from jssamc.support import PyTree, float_type
@@ -33,6 +35,7 @@ _CAUTION, _MOST_CAUTIONS = 0.6, 2  # the step shrinks so, while trajectories div
 _WALLED = 0.02  # the share of trajectories that leave the support, for other steps to do better
 _MOST_LOOKS = 4  # for strays, since a particle in a long tail comes back
 _POWER_ITERATIONS = 30
+_JUMP_SHARE = 0.4  # each costs as much as a trajectory, and most go to the same mode
 
 
 class Window(NamedTuple):
@@ -47,17 +50,18 @@ class Window(NamedTuple):
 class WarmUp:
     """It goes on from where the first of `explorers` are, and adds to their counter."""
 
+    _most_walled = _WALLED
+
     def __init__(self, explorers: Particles) -> None:
         positions = take(explorers.positions, np.arange(_PARTICLES) % explorers.size)
         points = _rows(positions)
-        first = metric.fit(points, -points)  # only its shapes matter
-        self.move = Hamiltonian(first, points.shape[1] ** -0.25, 1)
+        self.move = Hamiltonian(self._metric(points, -points), points.shape[1] ** -0.25, 1)
         sampler = sampler_for(explorers.sampler.logdensity_fn, None, self.compiled(), _PARTICLES)
         self.particles = replace(explorers, sampler=sampler, tuning=None)
         self.particles.place(positions)
-        self.move = replace(self.move, metric=metric.fit(points, self._gradients()))
+        self.move = replace(self.move, metric=self._metric(points, self._gradients()))
 
-    def compiled(self) -> Hamiltonian:
+    def compiled(self) -> Move:
         """The move, in the types that all its settings share a program in."""
         move = jax.tree.map(lambda x: np.asarray(x, float_type()), self.move)
         return replace(move, leapfrogs=np.asarray(self.move.leapfrogs, np.int32))
@@ -85,7 +89,7 @@ class WarmUp:
         """Tune the move in full, and draw with it. None if the support has walls in the way."""
         last, before = self.equilibrate(), self.particles.num_impossible
         self._window(_WINDOW // 2)
-        if self.particles.num_impossible - before > _WALLED * _PARTICLES * _WINDOW / 2:
+        if self.particles.num_impossible - before > self._most_walled * _PARTICLES * _WINDOW / 2:
             return None
         self._choose_length(last)
         for _ in range(_MOST_CAUTIONS):
@@ -109,10 +113,7 @@ class WarmUp:
 
     def _principal(self, fitted: Window, window: Window) -> np.ndarray:
         """The draws of `window` along the first principal axis of `fitted`, within the metric."""
-        first, second = (
-            self.move.metric.standardised(self._coordinates(np.concatenate(x.points)))
-            for x in (fitted, window)
-        )
+        first, second = (self._standardised(np.concatenate(x.points)) for x in (fitted, window))
         axis = np.ones(first.shape[1])
         for _ in range(_POWER_ITERATIONS):
             axis = first.T @ (first @ axis)
@@ -154,6 +155,12 @@ class WarmUp:
         best = max(rates, key=lambda count: rates[count], default=MOST_LEAPFROGS)
         self.move = replace(self.move, leapfrogs=best)
 
+    def _metric(self, points: np.ndarray, gradients: np.ndarray) -> metric.Metric:
+        return metric.fit(points, gradients)
+
+    def _standardised(self, points: np.ndarray) -> np.ndarray:
+        return self.move.metric.standardised(self._coordinates(points))
+
     def _mean_step(self) -> float:
         return self.move.step_size * (1 - JITTER / 2)
 
@@ -162,6 +169,42 @@ class WarmUp:
 
     def _gradients(self) -> np.ndarray:
         return np.asarray(self.particles.walkers.memo, float)
+
+
+class WarmUpWithJumps(WarmUp):
+    """Each mode has the metric of its normal fit. The jumps begin once the steps are tuned."""
+
+    _most_walled = 1.0  # a trajectory that leaves its mode would count as one
+
+    def __init__(self, explorers: Particles, jumps: Jumps) -> None:
+        self._jumps, self._share = jumps, 0.0
+        super().__init__(explorers)
+
+    def compiled(self) -> Move:
+        steps = cast(Hamiltonian, super().compiled())
+        return HamiltonianWithJumps(steps, self._jumps, np.asarray(self._share, float_type()))
+
+    def run(self) -> Window | None:
+        super().run()
+        self._share = _JUMP_SHARE
+        return self._window(_MOST_LOOKS * 2 * _WINDOW, tunes=False)
+
+    def _metric(self, points: np.ndarray, gradients: np.ndarray) -> metric.Metric:
+        return metric.Metric(*self._jumps.mixture.shapes)
+
+    def _refit(self, window: Window) -> None:
+        pass
+
+    def _standardised(self, points: np.ndarray) -> np.ndarray:
+        """Each point within the mode that it is nearest to."""
+        white, least = np.zeros_like(points), np.full(points.shape[:-1], np.inf)
+        for mean, *own in zip(self._jumps.mixture.means, *self.move.metric, strict=True):
+            found = metric.Metric(*own).standardised(points, mean)
+            is_nearer = (squares := np.sum(found**2, -1)) < least
+            white[is_nearer], least = found[is_nearer], np.fmin(least, squares)
+        return white
+
+    _coordinates = _standardised
 
 
 def _rows(positions: PyTree) -> np.ndarray:
