@@ -12,7 +12,6 @@ from jax.scipy.stats import norm
 import jssamc
 from jssamc import plots
 from jssamc.estimates.parameters import tabulate
-from jssamc.planning import automatic
 from jssamc.planning.posterior import is_hamiltonian
 from jssamc.runtime.posterior_goal import with_parameters
 from tests.data.long_run import same_bits
@@ -68,10 +67,12 @@ def test_it_is_saved_reopened_and_extended(result, checkpoint, tmp_path):
     assert same_bits(went_on.draws.position, resumed.draws.position)
 
 
-def test_a_second_mode_is_not_left_to_hamiltonian_steps():
-    plan = automatic.plan_for(KEY, jssamc.adaptive(normals), START, -3.0, None, np.inf)
-    assert not is_hamiltonian(plan) and len(plan.modes) == 2
-    assert 1e-8 < np.exp(plan.log_weights[-1]) < 1e-4
+def test_a_second_mode_is_found_and_weighed(tmp_path):
+    jssamc.save(tmp_path / "result.npz", posterior(log_odds=-2.0))
+    result = jssamc.load(tmp_path / "result.npz")
+    assert result.converged and is_hamiltonian(result.plan), result.summary()
+    table = result.parameters
+    assert_close(table.mean[2], table.stderr[2], MEAN[2] + 16 / (1 + np.e**2), 0.2, chains=20)
 
 
 def test_divergences_fail_the_verdict(result):
@@ -114,11 +115,19 @@ def test_weighted_draws_and_the_corner_plot(result):
 
 
 @pytest.mark.long
-def test_two_modes_are_weighed():
-    result = posterior(log_odds=-1.0)
-    assert result.converged, result.summary()
-    table = result.parameters
-    assert_close(table.mean[2], table.stderr[2], MEAN[2] + 16 / (1 + np.e), 0.25, chains=20)
+def test_a_support_with_walls_is_left_to_the_flat_histogram():
+    sampler = jssamc.adaptive(lambda x: jnp.where(x.min() > 0, -x.sum(), -jnp.inf))
+    result = jssamc.run(KEY, sampler, np.ones(2))
+    assert result.converged and not is_hamiltonian(result.plan), result.summary()
+    assert_close(result.parameters.mean, result.parameters.stderr, 1, 0.03, chains=20)
+
+
+@pytest.mark.long
+def test_given_a_length_a_far_and_narrow_ridge_is_reached():
+    turned = np.linalg.qr(make_rng(2).normal(size=(14, 14)))[0] * np.geomspace(1, 1000, 14)
+    sampler = jssamc.adaptive(lambda x: -jnp.sum(((x - 30) @ turned) ** 2) / 2)
+    table = jssamc.run(KEY, sampler, np.zeros(14), num_steps=30_000).parameters
+    assert_close(table.mean, table.stderr, 30, 0.05, chains=20)
 
 
 def neal(x):
@@ -130,7 +139,8 @@ def test_one_funnel_is_undone_and_two_fail_the_verdict():
     one = jssamc.run(KEY, jssamc.adaptive(neal), np.ones(30))
     assert one.converged and one.parameters.sd[0] == pytest.approx(3, rel=0.06), one.summary()
     two = jssamc.adaptive(lambda x: jax.vmap(neal)(x).sum())
-    assert not jssamc.run(KEY, two, np.ones((2, 6))).converged
+    with pytest.warns(RuntimeWarning, match="has not converged"):
+        assert not jssamc.run(KEY, two, np.ones((2, 6))).converged
 
 
 @pytest.mark.long

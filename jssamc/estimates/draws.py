@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jssamc.backends.programs import program
 from jssamc.core.sampler import Sampler
-from jssamc.core.target import user_args
 from jssamc.estimates import pooling
+from jssamc.estimates.columns import by_name
 from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
 from jssamc.estimates.steps import Integrand, leibniz_term
 from jssamc.positions import describe
@@ -30,7 +29,6 @@ from jssamc.support import (
 )
 
 _FEWEST_IN_AN_EVENT = 30  # effective draws, for their own spread to give its error
-_MOST_COLUMNS = 256  # of one array
 
 
 @record
@@ -153,8 +151,11 @@ class Draws:
 
         They are in NumPy. Unlike `resample`, this adds no noise, and keeps the far tails.
         """
-        rows, weights = self._on_host(transform)
-        return jax.tree.map(lambda x: x[weights > 0], rows), weights[weights > 0]
+        rows, weights = self.position, self._weights()
+        if transform is not None:
+            rows = over_draws(function("transform", transform), rows, self._params)
+        rows = jax.tree.map(lambda x: (x if is_key(x) else np.asarray(x))[weights > 0], rows)
+        return rows, weights[weights > 0]
 
     @in_own_precision
     def columns(
@@ -166,24 +167,14 @@ class Draws:
         gives 256 of its entries.
         """
         own = getattr(getattr(self._sampler, "logdensity_fn", None), "constrain", None)
-        rows, weights = self._on_host(transform or own)
-        columns, filled = {}, np.any(np.asarray(self._stored), 0)
-        for path, leaf in jax.tree.leaves_with_path(rows):
-            name, shape = name_of(path), leaf.shape[2:]
-            size = 0 if is_key(leaf) or np.iscomplexobj(leaf) else int(np.prod(shape))
-            for place in np.linspace(0, size - 1, min(size, _MOST_COLUMNS)).round().astype(int):
-                index = np.unravel_index(place, shape)
-                label = f"{name}[{','.join(map(str, index))}]" if shape else name
-                columns[label] = leaf[:, :, *index][:, filled].astype(float)
-        return columns, weights[:, filled]
+        transform = own if transform is None else function("transform", transform)
+        columns = by_name(self.position, transform, self._params)
+        filled = np.asarray(self._stored).any(0)
+        return {name: x[:, filled] for name, x in columns.items()}, self._weights()[:, filled]
 
-    def _on_host(self, transform: Callable[..., PyTree] | None) -> tuple[PyTree, np.ndarray]:
-        rows = self.position
-        if transform is not None:
-            rows = _transformed(function("transform", transform), rows, self._params)
+    def _weights(self) -> np.ndarray:
         weights = np.nan_to_num(np.exp(np.asarray(self.log_weight, float)))
-        rows = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), rows)
-        return rows, weights / max(weights.sum(), np.finfo(float).tiny)
+        return weights / max(weights.sum(), np.finfo(float).tiny)
 
     @in_own_precision
     def reweight(self, params: PyTree) -> "Draws":
@@ -305,19 +296,6 @@ class Draws:
         counts = self._counts().sum(0)
         means = self._totals(jnp.expm1(self._log_tilt())).sum(0) / jnp.maximum(counts, 1)
         return jnp.log1p(means)[nearest(counts > 0)]
-
-
-def name_of(path: Any) -> str:
-    """A leaf's dotted path. A bare array is `x`, and a sequence's are `x.0`, `x.1`..."""
-    name = jax.tree_util.keystr(path, simple=True, separator=".")
-    return f"x.{name}" if name[:1].isdigit() else name or "x"
-
-
-@program("transform", one_pass=True)
-def _transformed(transform: Callable[..., PyTree], positions: PyTree, params: PyTree) -> PyTree:
-    """A chain at a time, since a model with much data takes memory for each draw."""
-    params = jax.tree.map(jnp.asarray, params)
-    return lax.map(jax.vmap(lambda x: transform(x, *user_args(params))), positions)
 
 
 @jax.jit

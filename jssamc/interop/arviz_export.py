@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssamc.estimates.answer import Answer
-from jssamc.estimates.draws import name_of
+from jssamc.estimates.columns import name_of
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
 from jssamc.support import PyTree, generator, whole_number

@@ -4,8 +4,8 @@ Particles settle at the start, are heated and cooled again to reach other modes,
 energy or the statistic by multilevel splitting. The levels give the edges and the first weights,
 the stages give starts in every region, and the modes give jumps.
 
-A run with no length wants only the `posterior`. It takes Hamiltonian steps if those cover it, and
-the particles do not climb; or else they climb less far.
+A run with no length wants only the `posterior`. If Hamiltonian steps and jumps cover that, the
+particles do not climb; or else they climb less far.
 """
 
 import math
@@ -56,7 +56,7 @@ _JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this
 _ENERGY_TAIL = 1e-15
 _POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
 _POSTERIOR_SEARCH = (
-    1_000_000  # evaluations, at most, in the search for modes of a run with no length
+    4_000_000  # evaluations, at most, in the search for modes of a run with no length
 )
 _FIRST_PASSES = 3  # before the optimiser, so that its descents start apart
 _PASSES_BEFORE_HAMILTONIAN = 8  # which cost about as much as its warm-up

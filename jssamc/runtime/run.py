@@ -178,6 +178,12 @@ def run(
             f"the run reached num_steps before its tolerance, with {goal.status(result)}. "
             "Raise num_steps or the budget, or see result.summary()."
         )
+    if (
+        for_posterior
+        and isinstance(result, Result)
+        and not (result.converged or is_stopped(result))
+    ):
+        warn(f"the posterior has not converged. {result.warnings[0]} See result.summary().")
     return result
 
 
