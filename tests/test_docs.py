@@ -15,6 +15,7 @@ import jssamc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEED_EXTRAS = "interop", "posteriors"
 REFERENCE = (ROOT / "docs" / "reference.rst").read_text()
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -33,7 +34,7 @@ def blocks(page, language):
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
 )
 def test_examples_run(page, tmp_path):
-    for extra in ("arviz", "blackjax", "numpyro") if page.name == "interop.md" else ():
+    for extra in ("arviz", "blackjax", "numpyro") if page.stem in NEED_EXTRAS else ():
         pytest.importorskip(extra)
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
     subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
