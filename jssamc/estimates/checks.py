@@ -10,6 +10,7 @@ from jssamc.estimates.cautions import Caution
 
 _LONGER = "Raise num_steps."
 _FURTHER = "Raise num_steps, or use a move that travels further."
+_GO_ON = "Go on from this result, with num_steps."
 _MORE = "Raise {}."
 _TOLD_IN_FULL = 2
 
@@ -113,9 +114,9 @@ SIGNS = {
         "chains may miss the same mass.",
         "Write the model so that no scale shrinks to 0, as in a hierarchy's non-centred form.",
     ),
-    "rhat": Check(1.01, "The chains disagree: some parameter has an R-hat of {:.3f}.", _FURTHER),
+    "rhat": Check(1.01, "Some parameter has an R-hat of {:.3f}.", _GO_ON, _MORE),
     "missing_ess": Check(
-        0, "Some parameter's effective sample size is {:,.0f} short of 1,000.", _LONGER
+        0, "Some parameter's effective sample size is {:,.0f} short of 1,000.", _GO_ON, _MORE
     ),
     "never_entered": Check(
         0,
