@@ -31,8 +31,6 @@ def ascend(particles: Particles, starts: int) -> bool:
         return False
     model = flat_model(None, particles.sampler.logdensity_fn, example)[0]
     target = FlatTarget(model, Data(particles.params), particles.counter)
-    if not target.has_gradient:
-        return False
     points = rows_of("position", particles.positions, example)
     scale = np.where(points.std(0) > 0, points.std(0), 1)
 

@@ -25,6 +25,7 @@ from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.default import Learned
 from jssamc.moves.mix import mix
+from jssamc.moves.periodic import Circles
 from jssamc.partitions import Unplanned, by_energy, by_statistic
 from jssamc.planning import posterior
 from jssamc.planning.ascent import ascend
@@ -163,12 +164,12 @@ def _with_jumps(move: Move, modes: Modes | None, details: Jumping | None) -> Mov
 def _settle(particles: Particles, start: PyTree, is_default: bool) -> None:
     """Bring the particles from their `start` to the bulk: by L-BFGS and HMC, if they are slow."""
     steps = partial(equilibrate, particles, Intermediate(), _STEPS)
-    if is_default:  # a user's move may keep to a constraint that those would leave
+    if is_default and _is_smooth(particles):  # a user's move may keep to a constraint
         is_settled, axes = steps(_FIRST_PASSES), start.axes if isinstance(start, PerChain) else 0
         count = math.prod(np.shape(jax.tree.leaves(start)[0])[:axes])
         if (not ascend(particles, count) and is_settled) or steps(_PASSES_BEFORE_HAMILTONIAN):
             return
-        if _is_smooth(particles) and WarmUp.is_affordable(particles):
+        if WarmUp.is_affordable(particles):
             window = WarmUp(particles).equilibrate()
             ago, which = np.divmod(np.arange(particles.size), window.logdensities.shape[1])
             particles.place(take(window.positions, (-1 - ago, which)))
@@ -176,8 +177,11 @@ def _settle(particles: Particles, start: PyTree, is_default: bool) -> None:
 
 
 def _is_smooth(particles: Particles) -> bool:
+    """Whether there is a gradient to follow, and no periodic coordinate to follow it round."""
     example, args = take(particles.positions, 0), user_args(particles.params)
-    return has_gradient(particles.sampler.logdensity_fn, example, *args)
+    parts = jax.tree.leaves(particles.tuning, is_leaf=lambda x: isinstance(x, Circles))
+    is_periodic = any(isinstance(x, Circles) and np.any(x.periods) for x in parts)
+    return not is_periodic and has_gradient(particles.sampler.logdensity_fn, example, *args)
 
 
 def _explore(
