@@ -64,6 +64,7 @@ def test_it_is_saved_reopened_and_extended(result, checkpoint, tmp_path):
     went_on = posterior(loaded, num_steps=500)
     resumed = posterior(checkpoint=checkpoint, num_steps=result.num_steps + 500)
     assert went_on.converged and went_on.num_steps == result.num_steps + 500
+    assert posterior(loaded).num_steps == 2 * result.num_steps
     assert same_bits(went_on.draws.position, resumed.draws.position)
 
 

@@ -135,6 +135,7 @@ def test_calls_outgrow_their_fixed_cost_and_stay_short(fixed, per_block):
         ({"tolerance": 0.1, "num_chains": 1}, ValueError, "one chain gives none"),
         ({"checkpoint_every": 5}, ValueError, "needs a file"),
         ({"checkpoint": True}, TypeError, "file's path"),
+        ({"num_steps": None, "num_chains": 1}, ValueError, "with no length"),
         ({"error": len}, TypeError, "Give tolerance"),
         ({"on_interrupt": True}, ValueError, "on_interrupt"),
         ({"num_steps": 0}, ValueError, "num_steps"),

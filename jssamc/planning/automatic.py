@@ -179,9 +179,13 @@ def _settle(particles: Particles, start: PyTree, is_default: bool) -> None:
 def _is_smooth(particles: Particles) -> bool:
     """Whether there is a gradient to follow, and no periodic coordinate to follow it round."""
     example, args = take(particles.positions, 0), user_args(particles.params)
+    fn = particles.sampler.logdensity_fn
+    return not _is_periodic(particles) and has_gradient(fn, example, *args)
+
+
+def _is_periodic(particles: Particles) -> bool:
     parts = jax.tree.leaves(particles.tuning, is_leaf=lambda x: isinstance(x, Circles))
-    is_periodic = any(isinstance(x, Circles) and np.any(x.periods) for x in parts)
-    return not is_periodic and has_gradient(particles.sampler.logdensity_fn, example, *args)
+    return any(isinstance(x, Circles) and np.any(x.periods) for x in parts)
 
 
 def _explore(
@@ -194,8 +198,10 @@ def _explore(
         # Annealing may lose a narrow mode that the starts were in.
         annealed = (particles.rng.random(particles.size) > _KEPT_SHARE) & (each >= _KEPT_STARTS)
         particles.place(take(stacked([near_starts, particles.positions]), (annealed * 1, each)))
-    # A user's move may keep to a constraint that descents and jumps would leave.
-    modes = modes_among(particles, hot, budget) if is_default else None
+    # A user's move may keep to a constraint that descents and jumps would leave; and a periodic
+    # density has endless copies of each mode.
+    is_searched = is_default and not _is_periodic(particles)
+    modes = modes_among(particles, hot, budget) if is_searched else None
     sampler, positions = particles.sampler, particles.positions
     details = Jumping() if modes and _needs_jumps(modes, positions) else None
     if (move := _with_jumps(sampler.move, modes, details)) is not sampler.move:

@@ -26,6 +26,10 @@ class PosteriorGoal(Goal):
         first = min_steps or first
         return cls(max(first, most), tolerance=math.inf, error=_no_error, min_steps=first)
 
+    def attempts(self, cap: int, may_start_over: bool) -> tuple[int, ...]:
+        """A run that goes on is also looked at first after `min_steps`."""
+        return super().attempts(cap, True)[: None if may_start_over else 1]
+
     def assessed(self, result: Result) -> Result:
         result = with_parameters(result, is_judged=True)
         return with_divergences(result) if is_hamiltonian(result.plan) else result

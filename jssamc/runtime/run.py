@@ -117,6 +117,8 @@ def run(
         num_steps, tolerance = USUAL_CAP, USUAL_TOLERANCE
     start = position.state if isinstance(position, Result) else position
     count = count_and_example(start, num_chains)[0]
+    if count == 1 and not has_length:
+        raise ValueError("with no length, the chains must agree, so give num_chains=4 or more.")
     solve = Solve(
         key,
         count,
