@@ -6,7 +6,8 @@ A plan only shapes a run. Estimates and error bars come from that run's independ
 - `smc` is the one sequential Monte Carlo loop. It carries `particles` along one of the `paths`:
   adaptive tempering, or multilevel splitting. `levels` turns the splitting's stages into edges.
 - `climbing` and `cooling` are planners on that loop. `automatic` uses both, for a sampler that was
-  given no edges.
+  given no edges, after an `ascent` from the start. With no length, it tries a `posterior` plan of
+  tuned Hamiltonian `trajectories`.
 - `search` finds the `modes` of a `density` over real numbers, by local `descent`.
 - `tempering` plans an evidence, as a `ladder`. Its parts are `prior`, `mixture_kernel` and
   `normal_ladder`.

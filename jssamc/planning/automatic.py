@@ -56,9 +56,7 @@ _FEW_MODES, _LEAST_FILLED = 4, 0.1  # if there are no more, and each has so much
 _JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this much of the mass
 _ENERGY_TAIL = 1e-15
 _POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
-_POSTERIOR_SEARCH = (
-    4_000_000  # evaluations, at most, in the search for modes of a run with no length
-)
+_POSTERIOR_SEARCH = 4_000_000  # evaluations at most, which only a search with doubts spends
 _FIRST_PASSES = 3  # before the optimiser, so that its descents start apart
 _PASSES_BEFORE_HAMILTONIAN = 8  # which cost about as much as its warm-up
 # The log odds of the first edge. Low energies hold the modes, and a statistic's bulk holds nothing.
