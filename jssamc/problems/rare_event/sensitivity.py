@@ -142,7 +142,7 @@ def moves_a_step(score: Callable[..., Array], x: np.ndarray, setting: Setting) -
 
     def zero(params: Any) -> Array:
         return leibniz_term(
-            Integrand(fn=score), x, np.ones(len(x), bool), setting._replace(params=params)
+            Integrand(fn=score), x, jnp.ones(len(x), bool), setting._replace(params=params)
         )
 
     try:
