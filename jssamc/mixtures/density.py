@@ -13,6 +13,7 @@ from jssamc.support import look_up, record
 
 _LEAST_LOG_RATIO = -60  # of a cell's term to the largest; below it, exp gives slow denormal floats
 _LEAST_LOG_SHARE = -30  # so that no component has a weight of 0
+_MOST_NUMBERS = 2**20  # in one NumPy table, of the points by the components by the dimension
 _JITTER = 1e-10  # on a covariance's diagonal, relative, so that it can be factorised again
 
 
@@ -80,6 +81,10 @@ class Mixture:
 
     def logpdf(self, x: Any) -> Any:
         """At one point, or at each row."""
+        if isinstance(x, np.ndarray) and x.ndim > 1 and len(x) > 1:
+            if (parts := len(x) * self.means.size // _MOST_NUMBERS) > 1:
+                rows = np.array_split(x, min(parts, len(x)))
+                return np.concatenate([self.terms(part.T).logpdf for part in rows])
         return self.terms(x.T).logpdf
 
     def terms(self, x: Any, row: Row = ()) -> Terms:

@@ -15,6 +15,7 @@ from jssamc.support import float_type
 EXACT = 0.15  # a `misfit` that is not worth another step
 _USABLE, _STALLED = 1.5, 0.8  # a usable fit is done once a step leaves this share of its misfit
 _ITERATIONS, _DRAWS = 5, 64
+_FAR = 7  # SDs in one coordinate, beyond which a normal has no mass to speak of
 _MOST_DIFFERENCED = 24  # without gradients, a full shape takes about 10 size^2 evaluations a step
 # In one step an axis grows at most 30-fold, and by sqrt(2) where the target is not concave.
 _LEAST_CURVATURE, _CONVEX_CURVATURE = 1e-3, 0.5
@@ -137,6 +138,11 @@ def log_masses(
     """
     points = np.concatenate([normal.draws(rng, _DRAWS) for normal in normals])
     values = density.logpdf(points)
-    logs = values - np.logaddexp.reduce([normal.logpdf(points) for normal in normals])
-    masses = np.logaddexp.reduce(logs.reshape(-1, _DRAWS), 1) - np.log(_DRAWS)
-    return masses, points.reshape(len(normals), _DRAWS, -1), values.reshape(-1, _DRAWS)
+    points, values = points.reshape(len(normals), _DRAWS, -1), values.reshape(-1, _DRAWS)
+    low, high, sums = points.min(1), points.max(1), np.full(values.shape, -np.inf)
+    for normal in normals:  # of hundreds, each is near only a few
+        widths = _FAR * np.linalg.norm(normal.root, axis=1)
+        near = ~np.any((low > normal.mean + widths) | (high < normal.mean - widths), 1)
+        logs = normal.logpdf(points[near].reshape(-1, len(widths)))
+        sums[near] = np.logaddexp(sums[near], logs.reshape(-1, _DRAWS))
+    return np.logaddexp.reduce(values - sums, 1) - np.log(_DRAWS), points, values

@@ -69,6 +69,9 @@ class Modes:
     num_evaluations: int
     _doubtful: np.ndarray
     _normals: tuple[Normal, ...]
+    num_plain_descents: int = 0  # from starts that were not screened
+    _doubtful_unlisted: int = 0
+    _overflows: bool = False  # modes that matter were left out
 
     def __len__(self) -> int:
         return len(self.shares)

@@ -12,7 +12,7 @@ from jssamc.mixtures import variational
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
 from jssamc.planning.ladder import Rung
-from jssamc.planning.search import Search
+from jssamc.planning.multistart import Search
 
 _USABLE, _GOOD = 2.5, 1.0  # `variational.misfit` of the two ends, and of a rung between them
 _RATIO, _MOST_RUNGS = 4.0, 12  # of successive powers
@@ -23,7 +23,7 @@ _MISSING = 0.5  # a rung is left out if the modes have this much less log mass t
 
 def normal_ladder(search: Search, prior: Normal, misfit: float, lowest: float) -> list[Rung] | None:
     """The rungs from the power `lowest` to 1, or None if some mass is not of a normal's shape."""
-    target, rng = search.target, search.rng
+    target, rng, found = search.target, search.rng, search.found
     if misfit > _USABLE:
         return None
     count = int(np.clip(np.log(lowest) / -np.log(_RATIO), 1, _MOST_RUNGS))
@@ -33,12 +33,12 @@ def normal_ladder(search: Search, prior: Normal, misfit: float, lowest: float) -
     for power in powers:
         annealed, misfit = variational.fit(target.at(power), rng, annealed)
         wide.append(variational.log_masses(target.at(power), rng, [annealed])[0][0])
-    mode = search.add(annealed.mean, target.logpdf(annealed.mean[None])[0], annealed, misfit)
+    mode = found.add(annealed.mean, target.logpdf(annealed.mean[None])[0], annealed, misfit)
     mode.finders |= set(range(search.pilots))
-    search.weigh()
+    found.weigh()
     # Importance sampling reads a poor fit's mass too low, by up to misfit^2 / 2.
-    least = search.log_total + _NEGLIGIBLE
-    modes = [mode for mode in search.modes if mode.log_mass + mode.misfit**2 > least]
+    least = found.log_total + _NEGLIGIBLE
+    modes = [mode for mode in found.modes if mode.log_mass + mode.misfit**2 > least]
     if not modes or not all(mode.misfit <= _USABLE for mode in modes):
         return None
 

@@ -10,7 +10,7 @@ mass, and the tempering is repeated if a later round of the search finds one mor
 
 from collections.abc import Callable
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from jssamc.backends.choice import checked_name
 from jssamc.mixtures import variational
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
+from jssamc.mixtures.selection import MOST_FITTED
 from jssamc.planning import prior
 from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
 from jssamc.planning.descent import BATCH
@@ -28,7 +29,9 @@ from jssamc.planning.mixture_kernel import MixtureKernel
 from jssamc.planning.normal_ladder import normal_ladder
 from jssamc.planning.particles import Intermediate
 from jssamc.planning.paths import TARGET_ESS, next_rise, tempering
-from jssamc.planning.search import Mode, Search, budget_of
+from jssamc.planning.catalogue import Mode, log_mass_of
+from jssamc.planning.multistart import Search
+from jssamc.planning.search import budget_of
 from jssamc.planning.smc import Path, log_mean, smc
 from jssamc.support import PyTree, function, generator
 from jssamc.target import Counter
@@ -38,6 +41,8 @@ _PARTICLE_COST, _PER_DIMENSION = 90, 8  # the evaluations to allow for one; and 
 # Shares of the budget: for the search; after which tempering is not repeated; at which the
 # posterior's fit is left as it is; and beyond which the powers rise in a few wide steps.
 _SEARCH_SHARE, _LAST_REPEAT, _LAST_REFIT, _OVERSPENT = 0.5, 0.5, 0.7, 1.1
+_EARLY_SHARE = 0.6  # of the search's budget: no round begins beyond it until the particles have run
+_BULK = 0.01  # the share of the particles that lie outside the bulk of their mixture
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
 _NEGLIGIBLE, _WORTH_REPEATING = 1e-4, 0.002  # a mode's share of the mass
 _UNCOVERED = 1.5  # a mode is added if its log density is this far above the mixture's
@@ -110,30 +115,54 @@ class _Tempering:
         self.kernel, self.target, self.rng = kernel, kernel.target, kernel.rng
         self.normal, self.misfit = normal, misfit
         self.search = Search(self.target, self.rng, kernel.points, _SEARCH_SHARE * kernel.budget)
+        self.found = self.search.found
         self.hidden: set[Mode] = set()  # at some power, too light to hold a few particles
-        self.in_reach: set[Mode] = set()  # the others: tempering would find their like unaided
+        self.in_reach: set[Mode] = set()  # tempering would find their like unaided
+        self.added: set[Mode] = set()  # at some power, the particles' own mixture missed them
 
     def ladder(self, known: np.ndarray) -> Ladder:
         """`known` holds the start, and any points in modes that the user knows of."""
-        kernel, search = self.kernel, self.search
+        kernel, search, found = self.kernel, self.search, self.found
         prior.require_precision(kernel)
         prior.refuse_unreached_mass(kernel)
         first = [kernel.rung(PRIOR), *self._support_rungs(known)]
         hot = kernel.points, kernel.mixture
         search.follow(known, is_known=True)
-        search.run()
-        for mode in search.heavier_than(_WORTH_REPEATING, search.log_total)[:1]:
+        search.run(self._early_doubts)
+        for mode in found.heavier_than(_WORTH_REPEATING, found.log_total)[:1]:
             self.target.require_precision(mode.normal.draws(np.random.default_rng(0), 64), 1.0)
         while True:
             rungs, points = self._by_normals(first) or self._by_particles(first)
             self.target.require_precision(points, 1.0)
-            planned, log_total = set(search.modes), rungs[-1].log_mass
+            planned, last = set(found.modes), rungs[-1]
+            excused = partial(self._excused, last, points)
             if not self._has_spent(_LAST_REPEAT):
-                search.run(partial(search.doubtful, log_total, self.in_reach))
-            if planned.issuperset(search.heavier_than(_WORTH_REPEATING, log_total)):
-                modes = search.report(log_total, self.in_reach)
+                search.run(lambda: search.doubts(last.log_mass, excused()))  # noqa: B023
+            missed = set(found.modes) - planned - _covered(found.modes, last, points)
+            if log_mass_of(missed) < last.log_mass + np.log(_WORTH_REPEATING):
+                modes = search.report(last.log_mass, excused())
                 return ladder_of(self.target, rungs, points, modes)
             kernel.place(*hot, 0.0)
+
+    def _early_doubts(self) -> bool:
+        """Those that tempering is unlikely to settle, so that it need not be repeated."""
+        search, found = self.search, self.found
+        if not search.is_wide or search.spent > _EARLY_SHARE * search.budget:
+            return False
+        ridges = {mode for mode in found.modes if not mode.is_normal} - set(found.highest())
+        return bool(search.doubts(found.log_total, ridges))
+
+    def _excused(self, last: Rung, points: np.ndarray) -> set[Mode]:
+        """The modes that the particles reach by themselves, so that the pilots need not agree.
+
+        The particles' mixture has few components, and cannot vouch for more separate modes.
+        """
+        modes = self.found.modes
+        excused = self.in_reach | (_covered(modes, last, points) - self.added)
+        heavy = self.found.heavier_than(_WORTH_REPEATING, last.log_mass)
+        if sum(mode.is_normal for mode in heavy) > MOST_FITTED:
+            return {mode for mode in excused if not mode.is_normal}
+        return excused
 
     def _has_spent(self, share: float) -> bool:
         return self.target.counter.total >= share * self.kernel.budget
@@ -160,7 +189,7 @@ class _Tempering:
                     )
                 points = proposal.draws(self.rng, 4 * kernel.count)
             self.normal, self.misfit = prior.spread(kernel, points[possible][0], 0.0)
-        self.search.pool = np.vstack([self.search.pool, kernel.points])
+        self.search.starts.pool = np.vstack([self.search.starts.pool, kernel.points])
         return [kernel.rung(0.0)]
 
     def _by_normals(self, first: list[Rung]) -> tuple[list[Rung], np.ndarray] | None:
@@ -178,6 +207,7 @@ class _Tempering:
     def _by_particles(self, first: list[Rung]) -> tuple[list[Rung], np.ndarray]:
         """All rungs and points from the posterior, by sequential Monte Carlo."""
         kernel, rungs, self.hidden = self.kernel, list(first), set()
+        heaviest = self.found.heavier_than(_NEGLIGIBLE, self.found.log_total)[:MOST_FITTED]
 
         def path() -> Path:
             """Tempering, with the mixture fitted to each next distribution in advance."""
@@ -186,7 +216,7 @@ class _Tempering:
                 log_mass = rungs[-1].log_mass + log_mean(log_weights)
                 log_weights *= next_rise(log_weights, 1.0)  # a hurried step would leave one point
                 kernel.fit(log_weights)
-                self.add_modes = self._adder(target.tilt)
+                self.add_modes = self._adder(heaviest, target.tilt)
                 self.add_modes(log_mass)
                 yield target, log_weights
 
@@ -198,7 +228,7 @@ class _Tempering:
                     rungs[:] = [x for x in rungs if x.power < _NEARLY_COLD]
             self.add_modes(rung.log_mass)
             rungs.append(rung._replace(mixture=kernel.mixture))
-        self.in_reach = set(self.search.modes) - self.hidden
+        self.in_reach = set(heaviest) - self.hidden
         return [*rungs[:-1], self._simplified(rungs[-1])], kernel.points
 
     def _refitted(self, rung: Rung) -> Rung:
@@ -214,7 +244,7 @@ class _Tempering:
             self.add_modes(rung.log_mass)
             kernel.move(Intermediate(tilt=1.0), least_sweeps=3 if history else 1)
             rung = kernel.rung(1.0)
-            in_modes = abs(rung.log_mass - self.search.log_total) < _SAME_MASS
+            in_modes = abs(rung.log_mass - self.found.log_total) < _SAME_MASS
             if in_modes and rung.overlap > _GOOD_OVERLAP:
                 break
             history.append([rung.log_mass, np.quantile(kernel.log_likelihoods, 0.99)])
@@ -239,12 +269,13 @@ class _Tempering:
 
     def _simplified(self, fitted: Rung) -> Rung:
         """The posterior's rung from the modes' own normals, if they fit the particles as well."""
-        kernel, search, points = self.kernel, self.search, self.kernel.points
-        strays, before = points[~search.members(points).any(0)], set(search.modes)
+        kernel, found, points = self.kernel, self.found, self.kernel.points
+        strays, before = points[~found.members(points).any(0)], set(found.modes)
         if len(strays) > _STRAYS * kernel.count:  # they may be in modes that no pilot has found
-            search.follow(self.rng.permutation(np.unique(strays, axis=0))[:BATCH], is_known=False)
-            self.in_reach |= set(search.modes) - before
-        if not (modes := search.heavier_than(_NEGLIGIBLE, search.log_total)):
+            starts = self.rng.permutation(np.unique(strays, axis=0))[:BATCH]
+            self.search.follow(starts, is_known=False)
+            self.in_reach |= set(found.modes) - before
+        if not (modes := found.heavier_than(_NEGLIGIBLE, found.log_total)):
             return fitted
         own = Mixture.of_normals([m.normal for m in modes], np.array([m.log_mass for m in modes]))
         fits = fitted.mixture.logpdf(points)
@@ -257,16 +288,16 @@ class _Tempering:
         if np.mean(fits - own.logpdf(points)) < min(flattery, 1) and far_out.mean() < _MOST_FAR_OUT:
             kernel.mixture = own
         else:
-            self._adder(1.0)(fitted.log_mass)
+            self._adder(modes, 1.0)(fitted.log_mass)
         return kernel.rung(1.0, refine=False)
 
-    def _adder(self, power: float) -> Callable[[float], None]:
-        """A function of the log mass at `power`, which adds the modes that the mixture misses.
+    def _adder(self, modes: list[Mode], power: float) -> Callable[[float], None]:
+        """A function of the log mass at `power`, which adds the `modes` that the mixture misses.
 
         Each is the normal between the prior's and the mode's own. Particles then jump into it.
         """
         kernel, density = self.kernel, self.target.at(power)
-        if not (modes := self.search.heavier_than(_NEGLIGIBLE, self.search.log_total)):
+        if not modes:
             return lambda log_total: None
         normals = [self.normal.towards(mode.normal, power) for mode in modes]
         log_masses, points, logs = variational.log_masses(density, self.rng, normals)
@@ -280,9 +311,20 @@ class _Tempering:
             fits = kernel.mixture.logpdf(points.reshape(-1, self.target.size))
             gaps = np.median(logs - fits.reshape(logs.shape), 1) - log_total
             if len(added := np.flatnonzero((shares > _NEGLIGIBLE) & (gaps > _UNCOVERED))):
+                self.added.update(modes[i] for i in added)
                 log_added = np.logaddexp.reduce(log_masses[added])
                 share = np.exp(log_added - np.logaddexp(log_added, log_total))
                 new = Mixture.of_normals([normals[i] for i in added], log_masses[added])
                 kernel.mixture = kernel.mixture.joined(new, share)
 
         return add
+
+
+def _covered(modes: list[Mode], last: Rung, points: np.ndarray) -> set[Mode]:
+    """The modes that lie among the posterior's `points`, and that its mixture already proposes."""
+    if not modes:
+        return set()
+    fits = last.mixture.logpdf(np.array([mode.normal.mean for mode in modes]))
+    peaks = np.array([mode.log_mass - mode.normal.log_volume for mode in modes]) - last.log_mass
+    is_covered = fits > np.maximum(peaks - _UNCOVERED, np.quantile(last.mixture.logpdf(points), _BULK))
+    return set(compress(modes, is_covered))
