@@ -22,6 +22,9 @@ from jssamc.planning.density import rows_of
 from jssamc.support import PyTree, record, whole_number
 
 _SHARES = 0.4, 0.4, 0.2  # see `Jumps`
+_MOST_SHOWN = 32  # modes in a summary
+_MISSED = 0.05  # the chance of missing the `smallest_basin`
+_WORTH_NAMING = 0.005  # a share of the mass, in a warning
 _EXPECTED_DRAWS = 25  # a chain with none of a mode, where the others have this many, has missed it
 
 
@@ -44,9 +47,15 @@ class ModeWeights:
     converged: bool
     warnings: tuple[str, ...]
 
+    def in_words(self) -> str:
+        """The weights with their errors, the first few of them if there are many."""
+        pairs = [f"{w:.4f} +- {e:.2g}" for w, e in zip(self.weights, self.stderr, strict=True)]
+        if len(pairs) > _MOST_SHOWN:
+            pairs[_MOST_SHOWN:] = [f"and {len(pairs) - _MOST_SHOWN} more"]
+        return ", ".join(pairs)
+
     def __repr__(self) -> str:
-        pairs = (f"{w:.4f} +- {e:.2g}" for w, e in zip(self.weights, self.stderr, strict=True))
-        return f"ModeWeights({', '.join(pairs)}; converged={self.converged})"
+        return f"ModeWeights({self.in_words()}; converged={self.converged})"
 
 
 @record
@@ -79,20 +88,36 @@ class Modes:
     @property
     def num_doubtful(self) -> Any:
         """The modes that matter, and that too few of the pilots found."""
-        return self._doubtful.sum()
+        return self._doubtful.sum() + self._doubtful_unlisted + self._overflows
+
+    @property
+    def smallest_basin(self) -> float:
+        """The share of the starts above which a mode's basin is found at least 19 times in 20.
+
+        It rests on the plain descents alone. Screening finds many a smaller one, with no promise.
+        """
+        return float(1 - _MISSED ** (1 / self.num_plain_descents)) if self.num_plain_descents else 1
 
     @property
     def warnings(self) -> tuple[Caution, ...]:
-        """Not empty if the pilots disagree on a mode that matters."""
-        if not self._doubtful.any():
+        """Not empty if the search had to stop while it still suspected unseen modes."""
+        if not self.num_doubtful:
             return ()
-        mode = self._doubtful.argmax()
-        text = (
-            f"A mode with about {self.shares[mode]:.0%} of the mass was found by only "
-            f"{self.found_by[mode]} of {self.num_pilots} pilots, so others like it may have been "
-            "missed. Give the modes that you know of, or allow more evaluations."
-        )
-        return (Caution(text, "mode_missed_by_pilots", self._doubtful.sum()),)
+        count, share = self._doubtful.sum(), self.shares[self._doubtful].sum()
+        remedy = "Give the modes that you know of, or allow more evaluations."
+        if self._overflows:
+            sign = f"There was room for only {len(self)} modes"
+            remedy = "If they are relabellings of one another, put the labels in order."
+        elif self._doubtful_unlisted and share < _WORTH_NAMING:
+            sign = f"Only a few of the pilots found {self.num_doubtful} of the highest tops"
+        else:
+            which = "A mode" if count == 1 else f"A set of {count} modes"
+            sign = (
+                f"{which} with about {share:.0%} of the mass was found by only "
+                f"{self.found_by[self._doubtful].max()} of {self.num_pilots} pilots"
+            )
+        text = f"{sign}, so others may have been missed. {remedy}"
+        return (Caution(text, "mode_missed_by_pilots", self.num_doubtful),)
 
     def move(self, max_rank: int = 64) -> Move:
         """Jumps between the modes, for any sampler. `mix` it with a move that takes small steps.
@@ -149,7 +174,11 @@ class Modes:
             f"{len(self)} mode(s) from {self.num_descents:,} descents and {self.num_screened:,} "
             f"screened starts, in {self.num_pilots} pilots"
         )
-        return line + (f"; the least found was found by {self.found_by.min()}" if len(self) else "")
+        if len(self):
+            line += f"; the least found was found by {self.found_by.min()}"
+        if self.num_plain_descents:
+            line += f"; a basin with {self.smallest_basin:.2%} of the starts is rarely missed"
+        return line
 
     def summary(self) -> str:
         """How thorough the search was, and a line for each mode."""
@@ -157,6 +186,9 @@ class Modes:
             f"mode {i}: about {share:.2g} of the mass, found by {count} of {self.num_pilots} pilots"
             for i, (share, count) in enumerate(zip(self.shares, self.found_by, strict=True))
         ]
+        if len(rows) > _MOST_SHOWN:
+            rest = self.shares[_MOST_SHOWN:]
+            rows[_MOST_SHOWN:] = [f"{len(rest)} more: about {rest.sum():.2g} of the mass"]
         return "\n".join([self.thoroughness(), *rows, *(f"Warning: {x}" for x in self.warnings)])
 
     def __repr__(self) -> str:

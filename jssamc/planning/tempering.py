@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 
 from jssamc.backends.choice import checked_name
-from jssamc.mixtures import variational
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
 from jssamc.mixtures.selection import MOST_FITTED
 from jssamc.planning import prior
+from jssamc.planning.coverage import NEGLIGIBLE, HeatedModes, covered
 from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
 from jssamc.planning.descent import BATCH
 from jssamc.planning.ladder import Ladder, Rung, ladder_of
@@ -42,10 +42,8 @@ _PARTICLE_COST, _PER_DIMENSION = 90, 8  # the evaluations to allow for one; and 
 # posterior's fit is left as it is; and beyond which the powers rise in a few wide steps.
 _SEARCH_SHARE, _LAST_REPEAT, _LAST_REFIT, _OVERSPENT = 0.5, 0.5, 0.7, 1.1
 _EARLY_SHARE = 0.6  # of the search's budget: no round begins beyond it until the particles have run
-_BULK = 0.01  # the share of the particles that lie outside the bulk of their mixture
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
-_NEGLIGIBLE, _WORTH_REPEATING = 1e-4, 0.002  # a mode's share of the mass
-_UNCOVERED = 1.5  # a mode is added if its log density is this far above the mixture's
+_WORTH_REPEATING = 0.002  # the share of the mass in modes that were found after the tempering
 _FEW_PARTICLES = 4  # a mode that ever holds fewer would not be found by tempering alone
 # At the posterior, the mixture is refitted until it overlaps well and has the known modes' mass, or
 # until the log mass, and the top log likelihoods in their SDs, have stopped rising over a lag.
@@ -138,7 +136,7 @@ class _Tempering:
             excused = partial(self._excused, last, points)
             if not self._has_spent(_LAST_REPEAT):
                 search.run(lambda: search.doubts(last.log_mass, excused()))  # noqa: B023
-            missed = set(found.modes) - planned - _covered(found.modes, last, points)
+            missed = set(found.modes) - planned - covered(found.modes, last, points)
             if log_mass_of(missed) < last.log_mass + np.log(_WORTH_REPEATING):
                 modes = search.report(last.log_mass, excused())
                 return ladder_of(self.target, rungs, points, modes)
@@ -153,16 +151,10 @@ class _Tempering:
         return bool(search.doubts(found.log_total, ridges))
 
     def _excused(self, last: Rung, points: np.ndarray) -> set[Mode]:
-        """The modes that the particles reach by themselves, so that the pilots need not agree.
-
-        The particles' mixture has few components, and cannot vouch for more separate modes.
-        """
-        modes = self.found.modes
-        excused = self.in_reach | (_covered(modes, last, points) - self.added)
-        heavy = self.found.heavier_than(_WORTH_REPEATING, last.log_mass)
-        if sum(mode.is_normal for mode in heavy) > MOST_FITTED:
-            return {mode for mode in excused if not mode.is_normal}
-        return excused
+        """The modes that the particles reach by themselves, so that the pilots need not agree."""
+        if self._is_crowded(last.log_mass):
+            return set()
+        return self.in_reach | (covered(self.found.modes, last, points) - self.added)
 
     def _has_spent(self, share: float) -> bool:
         return self.target.counter.total >= share * self.kernel.budget
@@ -207,7 +199,10 @@ class _Tempering:
     def _by_particles(self, first: list[Rung]) -> tuple[list[Rung], np.ndarray]:
         """All rungs and points from the posterior, by sequential Monte Carlo."""
         kernel, rungs, self.hidden = self.kernel, list(first), set()
-        heaviest = self.found.heavier_than(_NEGLIGIBLE, self.found.log_total)[:MOST_FITTED]
+        # Hundreds of components would make every fit and every step of the particles slow.
+        is_crowded = self._is_crowded(self.found.log_total)
+        modes = self.found.heavier_than(NEGLIGIBLE, self.found.log_total)
+        heaviest = [] if is_crowded else modes[:MOST_FITTED]
 
         def path() -> Path:
             """Tempering, with the mixture fitted to each next distribution in advance."""
@@ -222,14 +217,20 @@ class _Tempering:
 
         for stage in islice(smc(kernel.particles, path(), kernel.move), 1, None):
             rung = kernel.rung(stage.target.tilt)
-            if rung.power == 1:
+            if rung.power == 1 and not is_crowded:
                 before, rung = rung, self._refitted(rung)
                 if rung.log_mass > before.log_mass + _MISSED:
                     rungs[:] = [x for x in rungs if x.power < _NEARLY_COLD]
             self.add_modes(rung.log_mass)
             rungs.append(rung._replace(mixture=kernel.mixture))
         self.in_reach = set(heaviest) - self.hidden
-        return [*rungs[:-1], self._simplified(rungs[-1])], kernel.points
+        hotter = self._with_every_mode(rungs[:-1]) if is_crowded else rungs[:-1]
+        return [*hotter, self._simplified(rungs[-1])], kernel.points
+
+    def _is_crowded(self, log_total: float) -> bool:
+        """Whether more separate modes matter than the particles' mixture has components."""
+        modes = self.found.heavier_than(_WORTH_REPEATING, log_total)
+        return sum(mode.is_normal for mode in modes) > MOST_FITTED
 
     def _refitted(self, rung: Rung) -> Rung:
         """The posterior's rung, after more turns of fitting and moving.
@@ -275,7 +276,7 @@ class _Tempering:
             starts = self.rng.permutation(np.unique(strays, axis=0))[:BATCH]
             self.search.follow(starts, is_known=False)
             self.in_reach |= set(found.modes) - before
-        if not (modes := found.heavier_than(_NEGLIGIBLE, found.log_total)):
+        if not (modes := found.heavier_than(NEGLIGIBLE, found.log_total)):
             return fitted
         own = Mixture.of_normals([m.normal for m in modes], np.array([m.log_mass for m in modes]))
         fits = fitted.mixture.logpdf(points)
@@ -294,37 +295,33 @@ class _Tempering:
     def _adder(self, modes: list[Mode], power: float) -> Callable[[float], None]:
         """A function of the log mass at `power`, which adds the `modes` that the mixture misses.
 
-        Each is the normal between the prior's and the mode's own. Particles then jump into it.
+        Particles then jump into them.
         """
-        kernel, density = self.kernel, self.target.at(power)
         if not modes:
             return lambda log_total: None
-        normals = [self.normal.towards(mode.normal, power) for mode in modes]
-        log_masses, points, logs = variational.log_masses(density, self.rng, normals)
-        own = [m + n.logpdf(x) for m, n, x in zip(log_masses, normals, points, strict=True)]
-        logs = np.where(np.isfinite(logs), np.minimum(logs, own), own)
+        kernel, heated = self.kernel, self._heated(modes, power)
 
         def add(log_total: float) -> None:
-            shares = np.exp(np.minimum(log_masses - log_total, 0))
-            few = np.flatnonzero(kernel.count * shares < _FEW_PARTICLES)
-            self.hidden.update(modes[i] for i in few)
-            fits = kernel.mixture.logpdf(points.reshape(-1, self.target.size))
-            gaps = np.median(logs - fits.reshape(logs.shape), 1) - log_total
-            if len(added := np.flatnonzero((shares > _NEGLIGIBLE) & (gaps > _UNCOVERED))):
-                self.added.update(modes[i] for i in added)
-                log_added = np.logaddexp.reduce(log_masses[added])
-                share = np.exp(log_added - np.logaddexp(log_added, log_total))
-                new = Mixture.of_normals([normals[i] for i in added], log_masses[added])
-                kernel.mixture = kernel.mixture.joined(new, share)
+            shares = np.exp(np.minimum(heated.log_masses - log_total, 0))
+            self.hidden.update(compress(modes, kernel.count * shares < _FEW_PARTICLES))
+            kernel.mixture, added = heated.added_to(kernel.mixture, log_total)
+            self.added.update(compress(modes, added))
 
         return add
 
+    def _heated(self, modes: list[Mode], power: float) -> HeatedModes:
+        return HeatedModes.of(self.target.at(power), self.rng, self.normal, modes, power)
 
-def _covered(modes: list[Mode], last: Rung, points: np.ndarray) -> set[Mode]:
-    """The modes that lie among the posterior's `points`, and that its mixture already proposes."""
-    if not modes:
-        return set()
-    fits = last.mixture.logpdf(np.array([mode.normal.mean for mode in modes]))
-    peaks = np.array([mode.log_mass - mode.normal.log_volume for mode in modes]) - last.log_mass
-    is_covered = fits > np.maximum(peaks - _UNCOVERED, np.quantile(last.mixture.logpdf(points), _BULK))
-    return set(compress(modes, is_covered))
+    def _with_every_mode(self, rungs: list[Rung]) -> list[Rung]:
+        """From the coldest back, until the modes run together and a rung's mixture covers them."""
+        modes, rungs = self.found.heavier_than(NEGLIGIBLE, self.found.log_total), list(rungs)
+        for i in reversed(range(len(rungs))):
+            if (rung := rungs[i]).power <= 0:
+                break
+            heated = self._heated(modes, rung.power)
+            log_mass = max(rung.log_mass, np.logaddexp.reduce(heated.log_masses))
+            mixture, added = heated.added_to(rung.mixture, log_mass)
+            if not added.any():
+                break
+            rungs[i] = rung._replace(mixture=mixture, log_mass=log_mass)
+        return rungs

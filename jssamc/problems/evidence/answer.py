@@ -85,9 +85,8 @@ class Evidence(Answer):
         ]
         if self.modes is not None and self.search is not None:
             lines.append(self.search.thoroughness())
-            pairs = list(zip(self.modes.weights, self.modes.stderr, strict=True))
-            if len(pairs) > 1:
-                lines.append("Weights: " + ", ".join(f"{w:.3f} +- {e:.3f}" for w, e in pairs))
+            if len(self.modes.weights) > 1:
+                lines.append(f"Weights: {self.modes.in_words()}")
         return self._report("Evidence", lines)
 
     def plot(self) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 import jssamc
 from jssamc import planning
+from jssamc.mixtures.selection import MOST_FITTED
 from jssamc.planning.density import flat_model
 from jssamc.precision import require_float64
 from jssamc.support import float_type, function
@@ -22,6 +23,8 @@ from .answer import Evidence
 from .rerun import estimates
 
 _MOST_WORK, _STEP_WORK = 4e10, 1500  # in multiplications, over all chains; and of a bare step
+# Among hundreds of modes a step is dear, but jumps far. The first attempt is then shorter.
+_FIRST_WORK, _FEWEST_STEPS = 2.5e9, 2000
 _HOST_EVALUATIONS = 1_000_000  # the default budget of a NumPy model
 _PLAN_SHARE = 0.5
 _MOST_ROUNDING, _MOST_COARSENESS = 0.02, 0.2  # in log Z; and of the floats' spacing, in SDs
@@ -106,6 +109,9 @@ def fit(
                 "max_evaluations for the chains. Raise it to at least twice that."
             )
         first = most if most < _ONE_ATTEMPT else max(2e4, 1000 * len(ladder.powers))
+        if len(ladder.modes) > MOST_FITTED:
+            affordable = _FIRST_WORK / (ladder.step_cost * solve.num_chains)
+            first = min(first, max(affordable, _FEWEST_STEPS))
         return Length(lambda result: ladder.log_z(result).stderr[-1], tolerance, first, most)
 
     def attempt(params: Any) -> Evidence:
