@@ -46,10 +46,10 @@ def as_proposal(mixture: Mixture, components: int, rank: int | None = None) -> M
     return jax.tree.map(lambda table: table.astype(float_type()), repeated)
 
 
-def rank_needed(covariances: np.ndarray, most: int) -> int:
-    """The least rank, or `most`, at which every covariance is kept but for a negligible loss."""
+def rank_needed(covariances: np.ndarray, most: int, loss: float = _NEGLIGIBLE) -> int:
+    """The least rank, or `most`, at which every covariance is kept but for a `loss` in nats."""
     losses = [np.cumsum(np.sort(_spectrum(covariance)[1] ** 2)) for covariance in covariances]
-    return min(int(np.sum(np.greater(losses, _NEGLIGIBLE), 1).max()), most)
+    return min(int(np.sum(np.greater(losses, loss), 1).max()), most)
 
 
 def _spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

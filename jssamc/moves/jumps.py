@@ -23,6 +23,7 @@ UNIFORMS = 4  # that `propose` uses
 # No one length suits a whole target, so each step draws its own, from these shares up.
 _SHORTEST_STEP, _SHORTEST_WALK = 0.05, 0.01
 _LONGEST_WALK = 4.0  # over sqrt(size); 2.38 is the best for a normal
+_MOST_FUSED = 64  # shares that are summed in quadratic time, since cumsum cannot fuse
 _DEPENDENT = 1e-4  # a singular value, relative to the largest, of directions that add nothing
 
 
@@ -94,8 +95,11 @@ def _one_of(shares: Array, uniform: Array) -> Array:
     """An index, in proportion to `shares`."""
     if len(shares) == 1:
         return jnp.zeros((), jnp.int32)
-    index = jnp.arange(len(shares))
-    before = jnp.sum(jnp.where(index <= index[:-1, None], shares, 0), 1)  # cumsum cannot fuse
+    if len(shares) > _MOST_FUSED:
+        before = jnp.cumsum(shares)[:-1]
+    else:
+        index = jnp.arange(len(shares))
+        before = jnp.sum(jnp.where(index <= index[:-1, None], shares, 0), 1)
     return jnp.sum(before < uniform * jnp.sum(shares), dtype=jnp.int32)
 
 

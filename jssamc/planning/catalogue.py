@@ -92,7 +92,7 @@ class Catalogue:
         heavy = [mode for mode in modes if mode.log_mass > log_total + math.log(_MATERIAL)]
         light = [mode for mode in modes[len(heavy) :] if len(mode.finders) < _ENOUGH_PILOTS]
         together = log_mass_of(light) > log_total + math.log(_MOST_RARELY_SEEN)
-        return heavy + light * together
+        return heavy + light if together else heavy
 
     def rare_contenders(self, excused: Collection[Mode] = ()) -> list[Mode]:
         """The highest modes that few pilots found, whatever their mass, if there are too many."""

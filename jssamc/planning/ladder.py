@@ -20,7 +20,7 @@ from jssamc.estimates.draws import Draws
 from jssamc.estimates.errors import Estimate, jackknife
 from jssamc.estimates.result import Result
 from jssamc.mixtures.density import Mixture
-from jssamc.mixtures.proposal import as_proposal
+from jssamc.mixtures.proposal import as_proposal, rank_needed
 from jssamc.mixtures.shifting import shifted
 from jssamc.moves.base import metropolis
 from jssamc.moves.jumps import UNIFORMS
@@ -36,7 +36,8 @@ from jssamc.samplers import assemble
 from jssamc.support import PyTree, as_floats, float_type, look_up, record, select, static, underived
 
 DENSE_SIZE = 48  # beyond it the rungs share one basis, in which each is nearly diagonal
-_MOST_RANK = 8
+_MOST_RANK, _LOW_RANK_LOSS = 8, 1.0  # and the nats that a mode's shape may lose at that rank
+_MOST_DENSE = 2**18  # numbers in one rung's shapes, if they are kept whole for want of that
 _STARTS, _RUNGS_UNIT = 256, 32
 _CHEAP_SIZE = 5  # up to here a dense shape costs no more than a diagonal one
 # Of the steps that are not jumps to any rung: jumps to a near one, steps within a component, and
@@ -280,9 +281,17 @@ def _cheapest_form(mixtures: list[Mixture], size: int) -> tuple[PyTree, list[Mix
         framed = [_in_frame(mixture, *frame) for mixture in mixtures]
         if are_diagonal(framed):
             return frame, framed, 0
-        if size > DENSE_SIZE:
+        if size > DENSE_SIZE and not _needs_dense(framed):
             return frame, framed, _MOST_RANK
     return None, mixtures, None
+
+
+def _needs_dense(framed: list[Mixture]) -> bool:
+    """Whether the posterior has modes that no one basis suits, and few enough to store whole."""
+    shapes, components = framed[-1].covariances, max(len(mixture.means) for mixture in framed)
+    if len(shapes) == 1 or components * shapes[0].size > _MOST_DENSE:
+        return False
+    return rank_needed(shapes, _MOST_RANK + 1, _LOW_RANK_LOSS) > _MOST_RANK
 
 
 def _shared_frame(prior: Mixture, posterior: Mixture) -> PyTree:
