@@ -22,7 +22,7 @@ from jssamc.planning.density import FlatTarget
 _MATERIAL, _MOST_RARELY_SEEN, _ENOUGH_PILOTS = 0.005, 0.01, 3
 # On a rugged density, the mass says nothing of tops that are still unseen. The highest tops are a
 # sample of those that could matter, and at most so many of them may be rarely seen.
-CONTENDERS, _MOST_RARE_CONTENDERS = 16, 4
+CONTENDERS, _MOST_RARE_CONTENDERS = 16, 6
 # A proposal costs size^2 for each mode, so their number falls with it, between these two.
 _FEWEST_HELD, _MOST_HELD, _MOST_NUMBERS = 32, 1024, 2**17
 _SPIKE = 2  # a top this far above a mode's log density is another mode, even within it
@@ -80,6 +80,14 @@ class Catalogue:
         """Whether each mode holds each point."""
         held = [mode.normal.contains(points, _WIDE_MARGIN) for mode in self.modes]
         return np.array(held, bool).reshape(len(held), len(points))
+
+    def finders_of(self, tops: np.ndarray, logpdfs: np.ndarray) -> list[set[int]]:
+        """For each top, the pilots that have found a mode that holds it."""
+        finders: list[set[int]] = [set() for _ in tops]
+        for mode in self.modes:
+            for i in np.flatnonzero(mode.holds(tops, logpdfs)):
+                finders[i] |= mode.finders
+        return finders
 
     def highest(self) -> list[Mode]:
         """Of the modes that are peaks: the neck of a funnel is high, but holds nothing."""

@@ -40,6 +40,7 @@ _WIDE, _WIDEST = 128, 2048  # each pilot's descents in the first wide round, and
 _ONE_IN, _DENSEST_OF, _RECOMBINED_OF = 4, 512, 256  # and the candidates for a start of each kind
 _WIDE_SHARE = 0.6  # of the budget that is left, at most; the fits come on top
 _WIDE_SCALE = 10  # times the SDs of the heaviest mode, so that a first step is about one
+_CURVED, _PROBES = 0.3, 4  # a fit with a lower misfit is no shoulder; and the descents that tell
 _LEAST_DESCENT, _LEAST_GIVEN_DESCENT = 45, 120  # evaluations, however small the budget
 # A batch of descents waits for its slowest. So after so many steps, and one for each dimension, the
 # unsettled ones are batched anew. In a wide round only the highest go on, up to a share of all.
@@ -107,6 +108,8 @@ class Search:
                 self._wide_round()
             else:
                 self._narrow_round()
+            if self.rounds:
+                self._credit_shoulders()
         self.rounds += 1
 
     def follow(self, points: np.ndarray, is_known: bool) -> None:
@@ -145,9 +148,7 @@ class Search:
         starts, found = self.starts, self.found
         for mode in found.highest()[:: CONTENDERS // 4]:  # before much is spent in float32
             self.target.require_precision(mode.normal.draws(self.rng, BATCH), 1.0)
-        # The tops are likely to be of one shape, and may be far narrower one way than another.
-        widths = np.linalg.norm(found.modes[0].normal.root, axis=1)
-        scale = np.minimum(_WIDE_SCALE * widths, starts.scale)
+        scale = self._scale_of(found.modes[0])
         cost = _RECOMBINED_OF + (_DENSEST_OF - _RECOMBINED_OF) / _ONE_IN + self._descent_cost
         wanted = min(_WIDE * 2 ** (self.rounds - 2), _WIDEST)
         count, points = max(self._affordable(wanted, _WIDE_SHARE, cost), _ONE_IN), []
@@ -157,6 +158,26 @@ class Search:
                 points.append(starts.recombined(own, count - fresh, _RECOMBINED_OF))
         tops, logpdfs, _ = self._descend(np.concatenate(points), _LEAST_DESCENT, scale, _FINISHED)
         self._record(tops, logpdfs)
+
+    def _credit_shoulders(self) -> None:
+        """A fit may lie on the shoulder of a ridge, where few descents stop.
+
+        If all descents from within it lead to tops that a pilot found, the pilot has found it too.
+        """
+        found = self.found
+        modes = [x for x in self.doubts(found.log_total) if x.misfit > _CURVED][:CONTENDERS]
+        if not modes or not self._left:
+            return
+        starts = np.concatenate([mode.normal.draws(self.rng, _PROBES) for mode in modes])
+        tops, logpdfs, _ = self._descend(starts, _LEAST_DESCENT, self._scale_of(modes[0]))
+        finders = found.finders_of(tops, logpdfs)
+        for number, mode in enumerate(modes):
+            mode.finders |= set.intersection(*finders[number * _PROBES :][:_PROBES])
+
+    def _scale_of(self, mode: Mode) -> np.ndarray:
+        """Other tops are likely to be of its shape, which may be far narrower one way."""
+        widths = np.linalg.norm(mode.normal.root, axis=1)
+        return np.minimum(_WIDE_SCALE * widths, self.starts.scale)
 
     def _affordable(self, wanted: float, share: float, cost: float) -> int:
         """How many for each pilot, at `cost` each, in whole batches for the usual pilots."""
