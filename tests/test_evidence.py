@@ -82,6 +82,9 @@ def test_a_diffuse_prior_and_the_bayes_factor(two_modes):
     factor = two_modes.bayes_factor(diffuse)
     expected = np.log(mode_masses(10.0).sum() / mode_masses(1e5).sum()) + 1e4
     assert factor.converged and abs(factor.log - expected) < 4.5 * factor.stderr
+    assert factor.stderr == pytest.approx(np.hypot(two_modes.stderr, diffuse.stderr))
+    doubtful = dataclasses.replace(diffuse, converged=False)
+    assert not (two_modes.bayes_factor(doubtful).converged or doubtful.bayes_factor(two_modes)[2])
 
 
 @pytest.mark.parametrize(("reach", "start"), [(3.0, 0.0), (0.02, 4.0)])

@@ -27,6 +27,7 @@ CONTENDERS, _MOST_RARE_CONTENDERS = 16, 6
 _FEWEST_HELD, _MOST_HELD, _MOST_NUMBERS = 32, 1024, 2**17
 _SPIKE = 2  # a top this far above a mode's log density is another mode, even within it
 _PEER = 3  # a top this close below one that matters may matter too; in the log density
+_JUST_AS_HIGH, _MOST_WAITING = 0.5, 24  # in the log density; and tops, about one round's fits
 _POOR, _USELESS = 1.0, 3.0  # misfits
 _WIDE_MARGIN = 5  # SDs of the squared distance, within which a particle counts as in a mode
 _SLIGHT = 0.05  # of the heaviest mode's mass; see `heavier_than`
@@ -59,7 +60,7 @@ class Catalogue:
         self.target, self.rng, self.scale, self.pilots = target, rng, scale, pilots
         self.capacity = int(np.clip(_MOST_NUMBERS // target.size**2, _FEWEST_HELD, _MOST_HELD))
         self.modes: list[Mode] = []
-        self.log_dropped = -np.inf  # the mass of the modes that there was no room for
+        self.log_dropped = -np.inf  # the mass of the normal modes that there was no room for
         # Tops that no mode holds yet: their places, their log densities, and their finders.
         self._tops, self._logpdfs = np.zeros((0, target.size)), np.zeros(0)
         self._finders: list[set[int]] = []
@@ -107,6 +108,13 @@ class Catalogue:
         enough = min(_ENOUGH_PILOTS, self.pilots)
         rare = [x for x in self.highest() if len(x.finders) < enough and x not in excused]
         return rare if len(rare) > _MOST_RARE_CONTENDERS else []
+
+    def with_unfitted_peers(self, log_total: float, excused: Collection[Mode] = ()) -> list[Mode]:
+        """The modes that matter, if many tops that are just as high still wait for a fit."""
+        modes = self.heavier_than(_MATERIAL, log_total)
+        level = np.median([mode.logpdf for mode in modes] or [np.inf]) - _JUST_AS_HIGH
+        is_behind = np.sum(self._logpdfs > level) > _MOST_WAITING
+        return [mode for mode in modes if is_behind and mode not in excused]
 
     def overflows(self, log_total: float) -> bool:
         """Whether modes that matter were dropped for lack of room."""
@@ -190,7 +198,8 @@ class Catalogue:
             for mode, log_mass in zip(self.modes, log_masses, strict=True):
                 mode.log_mass = log_mass
             self.modes.sort(key=lambda mode: -mode.log_mass)
-            self.log_dropped = max(self.log_dropped, log_mass_of(self.modes[self.capacity :]))
+            dropped = [mode for mode in self.modes[self.capacity :] if mode.is_normal]
+            self.log_dropped = max(self.log_dropped, log_mass_of(dropped))
             del self.modes[self.capacity :]
 
 

@@ -110,11 +110,13 @@ class Modes:
             remedy = "If they are relabellings of one another, put the labels in order."
         elif self._doubtful_unlisted and share < _WORTH_NAMING:
             sign = f"Only a few of the pilots found {self.num_doubtful} of the highest tops"
+        elif self.found_by[self._doubtful].min() == self.num_pilots:
+            sign = "Many tops as high as these modes' were left without a fit"
         else:
             which = "A mode" if count == 1 else f"A set of {count} modes"
             sign = (
                 f"{which} with about {share:.0%} of the mass was found by only "
-                f"{self.found_by[self._doubtful].max()} of {self.num_pilots} pilots"
+                f"{self.found_by[self._doubtful].min()} of {self.num_pilots} pilots"
             )
         text = f"{sign}, so others may have been missed. {remedy}"
         return (Caution(text, "mode_missed_by_pilots", self.num_doubtful),)

@@ -6,7 +6,7 @@ budget lasts. A doubt that is left at the end fails the verdict.
 
 Where many descents end at a top of their own, the density is rugged, as among the aliases of a
 period. There, and among many modes, the later rounds are wide: thousands of descents, from the best
-of a million draws, and from modes with some of their coordinates redrawn.
+of a million draws, and from modes with some of their coordinates redrawn or swapped.
 """
 
 import contextlib
@@ -36,8 +36,9 @@ _PLAIN, _PLAIN_DIMENSION = 128, 128
 _PLAIN_SHARE = 0.15  # of the budget that is left, at most
 _RUGGED, _SAME_TOP = 0.3, 0.03  # the share of descents that end alone; in the log density
 _WIDE, _WIDEST = 128, 2048  # each pilot's descents in the first wide round, and in any round
-# One in so many of those is from the densest draws. Recombined starts find more, where they can.
-_ONE_IN, _DENSEST_OF, _RECOMBINED_OF = 4, 512, 256  # and the candidates for a start of each kind
+# Their shares by the kind of start. The rest are recombined, which finds the most for its cost.
+_DENSEST, _RELABELLED = 1 / 4, 1 / 8
+_DENSEST_OF, _OFFSPRING_OF = 512, 256  # candidates for one start: of the first kind, and the others
 _WIDE_SHARE = 0.6  # of the budget that is left, at most; the fits come on top
 _WIDE_SCALE = 10  # times the SDs of the heaviest mode, so that a first step is about one
 _CURVED, _PROBES = 0.3, 4  # a fit with a lower misfit is no shoulder; and the descents that tell
@@ -91,9 +92,9 @@ class Search:
 
     def doubts(self, log_total: float, excused: Collection[Mode] = ()) -> list[Mode]:
         """The modes that suggest unseen ones. `log_total` is the log of the whole mass."""
-        log_total = max(log_total, self.found.log_total)
-        rare = self.found.rare_contenders(excused) if self.is_rugged else []
-        return list(dict.fromkeys(self.found.doubtful(log_total, excused) + rare))
+        found, log_total = self.found, max(log_total, self.found.log_total)
+        modes = found.doubtful(log_total, excused) + found.with_unfitted_peers(log_total, excused)
+        return list(dict.fromkeys(modes + found.rare_contenders(excused) * self.is_rugged))
 
     def run(self, doubts: Callable[[], object]) -> None:
         """Two rounds in all, and more while there are `doubts()`, as far as the budget allows."""
@@ -149,13 +150,15 @@ class Search:
         for mode in found.highest()[:: CONTENDERS // 4]:  # before much is spent in float32
             self.target.require_precision(mode.normal.draws(self.rng, BATCH), 1.0)
         scale = self._scale_of(found.modes[0])
-        cost = _RECOMBINED_OF + (_DENSEST_OF - _RECOMBINED_OF) / _ONE_IN + self._descent_cost
+        cost = _OFFSPRING_OF + (_DENSEST_OF - _OFFSPRING_OF) * _DENSEST + self._descent_cost
         wanted = min(_WIDE * 2 ** (self.rounds - 2), _WIDEST)
-        count, points = max(self._affordable(wanted, _WIDE_SHARE, cost), _ONE_IN), []
+        count, points = max(self._affordable(wanted, _WIDE_SHARE, cost), BATCH // PILOTS), []
+        densest, relabelled = int(count * _DENSEST), int(count * _RELABELLED) * (self.target.size > 1)
         for own in map(self._own, range(self.pilots)):
-            points.append(starts.densest(fresh := count // _ONE_IN if own else count, _DENSEST_OF))
+            points.append(starts.densest(densest if own else count, _DENSEST_OF))
             if own:
-                points.append(starts.recombined(own, count - fresh, _RECOMBINED_OF))
+                points.append(starts.relabelled(own, relabelled, _OFFSPRING_OF))
+                points.append(starts.recombined(own, count - densest - relabelled, _OFFSPRING_OF))
         tops, logpdfs, _ = self._descend(np.concatenate(points), _LEAST_DESCENT, scale, _FINISHED)
         self._record(tops, logpdfs)
 

@@ -5,6 +5,8 @@ best of many candidates. Plain draws are the exception: they alone reach each mo
 basin is large, whatever the density is like there.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jssamc.mixtures.normal import Normal
@@ -18,6 +20,7 @@ _SHRINKS = np.minimum(np.geomspace(0.12, 1.5, BATCH), 1)[:, None]
 _SHIFTED, _MOST_SHIFT = 0.8, 0.7  # those within the first are shifted away from the heaviest mode
 _MOST_PREDICTORS = 32  # modes; each costs size^2 for every candidate
 _LONGEST_BLOCK = 6  # coordinates that are redrawn at once: chance gets no more of them right
+_LONGEST_COMPONENT = 12  # numbers that are swapped for as many others
 
 
 class Starts:
@@ -55,18 +58,55 @@ class Starts:
         such as one planet's orbit, and no draw gets all the others right too.
         """
         rng, size = self.rng, self.target.size
-        ranks = ((len(own) + 1) ** rng.random(count)).astype(int) - 1  # as likely as 1 / rank
-        starts = np.array([own[rank].top for rank in ranks])
-        lengths = rng.integers(1, min(max(size - 1, 1), _LONGEST_BLOCK) + 1, (count, 1))
-        redrawn = (np.arange(size) - rng.integers(size, size=(count, 1))) % size < lengths
-        for rows in np.array_split(np.arange(count), min(-(-count * depth // _CHUNK), count)):
-            points = self._draws(len(rows) * depth).reshape(len(rows), depth, size)
-            points = np.where(redrawn[rows, None], points, starts[rows, None])
-            logpdfs = self._screen(points.reshape(-1, size)).reshape(len(rows), depth)
-            for row, candidates, values in zip(rows, points, logpdfs, strict=True):
-                values[own[ranks[row]].normal.contains(candidates)] = -np.inf  # they would go back
-                starts[row] = candidates[values.argmax()]
-        return starts
+
+        def candidates(tops: np.ndarray) -> np.ndarray:
+            shape = len(tops), 1, 1
+            lengths = rng.integers(1, min(max(size - 1, 1), _LONGEST_BLOCK) + 1, shape)
+            is_redrawn = (np.arange(size) - rng.integers(size, size=shape)) % size < lengths
+            draws = self._draws(len(tops) * depth).reshape(len(tops), depth, size)
+            return np.where(is_redrawn, draws, tops[:, None])
+
+        return self._best_offspring(own, count, depth, candidates)
+
+    def relabelled(self, own: list[Mode], count: int, depth: int) -> np.ndarray:
+        """Tops of `own` modes, each with the best of `depth` swaps of two sets of coordinates.
+
+        Label switching copies a mode to places that no small change leads to. A swap reads part of
+        the position as a table, by rows or by columns, and exchanges two of its components.
+        """
+        rng, size = self.rng, self.target.size
+
+        def candidates(tops: np.ndarray) -> np.ndarray:
+            points, shape = np.repeat(tops, depth, 0), (len(tops) * depth, 1)
+            numbers = rng.integers(1, min(size // 2, _LONGEST_COMPONENT) + 1, shape)
+            components = rng.integers(2, size // numbers + 1)
+            first, one = rng.integers(size - components * numbers + 1), rng.integers(components)
+            other = (one + rng.integers(1, components)) % components
+            by_rows, each = rng.random(shape) < 0.5, np.arange(_LONGEST_COMPONENT) % numbers
+            here, there = (
+                first + np.where(by_rows, x * numbers + each, each * components + x)
+                for x in (one, other)
+            )
+            rows = np.arange(len(points))[:, None]
+            points[rows, here], points[rows, there] = points[rows, there], points[rows, here]
+            return points.reshape(len(tops), depth, size)
+
+        return self._best_offspring(own, count, depth, candidates)
+
+    def _best_offspring(
+        self, own: list[Mode], count: int, depth: int, candidates: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """For each of `count` parents, the densest of the `depth` that `candidates(tops)` gives."""
+        ranks = ((len(own) + 1) ** self.rng.random(count)).astype(int) - 1  # as likely as 1 / rank
+        starts, group = [], max(_CHUNK // depth, 1)
+        for begin in range(0, count, group):
+            parents = [own[rank] for rank in ranks[begin : begin + group]]
+            points = candidates(np.array([parent.top for parent in parents]))
+            logpdfs = self._screen(np.concatenate(points)).reshape(len(parents), depth)
+            for parent, rows, values in zip(parents, points, logpdfs, strict=True):
+                values[parent.normal.contains(rows)] = -np.inf  # they would only go back
+                starts.append(rows[values.argmax()])
+        return np.reshape(starts, (count, self.target.size))
 
     def surprising(self, own: list[Mode], depth: int) -> np.ndarray:
         """At each of `BATCH` distances from the centre, the most surprising of `depth` candidates.
