@@ -41,6 +41,7 @@ class Mode:
     misfit: float
     finders: set[int]
     log_mass: float = -np.inf  # rough
+    is_peak: bool = True  # until descents from within it are seen to end elsewhere
 
     @property
     def is_normal(self) -> bool:
@@ -91,9 +92,9 @@ class Catalogue:
         return finders
 
     def highest(self) -> list[Mode]:
-        """Of the modes that are peaks: the neck of a funnel is high, but holds nothing."""
-        peaks = (x for x in self.modes if x.misfit < _USELESS and x.normal.contains(x.top))
-        return sorted(peaks, key=lambda mode: -mode.logpdf)[:CONTENDERS]
+        """Of the modes whose fits tell where they are."""
+        fitted = (x for x in self.modes if x.misfit < _USELESS and x.normal.contains(x.top))
+        return sorted(fitted, key=lambda mode: -mode.logpdf)[:CONTENDERS]
 
     def doubtful(self, log_total: float, excused: Collection[Mode] = ()) -> list[Mode]:
         """The modes that matter, alone or together, and that too few of the pilots found."""
@@ -104,9 +105,10 @@ class Catalogue:
         return heavy + light if together else heavy
 
     def rare_contenders(self, excused: Collection[Mode] = ()) -> list[Mode]:
-        """The highest modes that few pilots found, whatever their mass, if there are too many."""
+        """The highest peaks that few pilots found, whatever their mass, if there are too many."""
         enough = min(_ENOUGH_PILOTS, self.pilots)
-        rare = [x for x in self.highest() if len(x.finders) < enough and x not in excused]
+        peaks = [mode for mode in self.highest() if mode.is_peak and mode not in excused]
+        rare = [mode for mode in peaks if len(mode.finders) < enough]
         return rare if len(rare) > _MOST_RARE_CONTENDERS else []
 
     def with_unfitted_peers(self, log_total: float, excused: Collection[Mode] = ()) -> list[Mode]:

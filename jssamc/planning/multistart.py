@@ -41,7 +41,8 @@ _DENSEST, _RELABELLED = 1 / 4, 1 / 8
 _DENSEST_OF, _OFFSPRING_OF = 512, 256  # candidates for one start: of the first kind, and the others
 _WIDE_SHARE = 0.6  # of the budget that is left, at most; the fits come on top
 _WIDE_SCALE = 10  # times the SDs of the heaviest mode, so that a first step is about one
-_CURVED, _PROBES = 0.3, 4  # a fit with a lower misfit is no shoulder; and the descents that tell
+_CURVED, _PROBES = 0.3, 4  # a fit with a lower misfit is a peak; descents from within any other
+_BACK = 0.3  # one of those is back at the top if it is this near, in the log density
 _LEAST_DESCENT, _LEAST_GIVEN_DESCENT = 45, 120  # evaluations, however small the budget
 # A batch of descents waits for its slowest. So after so many steps, and one for each dimension, the
 # unsettled ones are batched anew. In a wide round only the highest go on, up to a share of all.
@@ -84,6 +85,10 @@ class Search:
     def _left(self) -> float:
         return max(self.budget - self.spent, 0)
 
+    @property
+    def _is_spent(self) -> bool:
+        return self.spent >= _LAST_ROUND * self.budget
+
     @contextlib.contextmanager
     def _spending(self) -> Iterator[None]:
         self._began = self.target.counter.total
@@ -98,7 +103,7 @@ class Search:
 
     def run(self, doubts: Callable[[], object]) -> None:
         """Two rounds in all, and more while there are `doubts()`, as far as the budget allows."""
-        while self.spent < _LAST_ROUND * self.budget and (self.rounds < 2 or doubts()):
+        while not self._is_spent and (self.rounds < 2 or doubts()):
             if self.found.overflows(self.found.log_total):
                 break
             self.run_round()
@@ -109,8 +114,8 @@ class Search:
                 self._wide_round()
             else:
                 self._narrow_round()
-            if self.rounds:
-                self._credit_shoulders()
+            if self.rounds or self._is_spent:
+                self._probe_doubts()
         self.rounds += 1
 
     def follow(self, points: np.ndarray, is_known: bool) -> None:
@@ -162,20 +167,24 @@ class Search:
         tops, logpdfs, _ = self._descend(np.concatenate(points), _LEAST_DESCENT, scale, _FINISHED)
         self._record(tops, logpdfs)
 
-    def _credit_shoulders(self) -> None:
-        """A fit may lie on the shoulder of a ridge, where few descents stop.
+    def _probe_doubts(self) -> None:
+        """A rarely seen fit may be no peak, but the shoulder of a ridge or the neck of a funnel.
 
-        If all descents from within it lead to tops that a pilot found, the pilot has found it too.
+        Descents from within it tell. If all lead to tops that a pilot found, it has found this too.
         """
         found = self.found
-        modes = [x for x in self.doubts(found.log_total) if x.misfit > _CURVED][:CONTENDERS]
-        if not modes or not self._left:
+        curved = [mode for mode in self.doubts(found.log_total) if mode.misfit > _CURVED]
+        modes = list(dict.fromkeys(curved[:CONTENDERS] + [x for x in found.highest() if x in curved]))
+        if not modes or not (self._left or self.is_rugged):
             return
         starts = np.concatenate([mode.normal.draws(self.rng, _PROBES) for mode in modes])
         tops, logpdfs, _ = self._descend(starts, _LEAST_DESCENT, self._scale_of(modes[0]))
         finders = found.finders_of(tops, logpdfs)
         for number, mode in enumerate(modes):
-            mode.finders |= set.intersection(*finders[number * _PROBES :][:_PROBES])
+            own = slice(number * _PROBES, (number + 1) * _PROBES)
+            mode.finders |= set.intersection(*finders[own])
+            is_back = mode.normal.contains(tops[own]) & (abs(logpdfs[own] - mode.logpdf) < _BACK)
+            mode.is_peak = bool(is_back.mean() >= 1 / 2)
 
     def _scale_of(self, mode: Mode) -> np.ndarray:
         """Other tops are likely to be of its shape, which may be far narrower one way."""
@@ -242,7 +251,7 @@ class Search:
 
     def debug(self) -> str:
         f = self.found
-        s = f"rugged {self.is_rugged} dc {self._descent_cost:.0f} doubtful {len(f.doubtful(f.log_total))} high {''.join(str(len(m.finders)) for m in f.highest())} "
+        s = f"rugged {self.is_rugged} dc {self._descent_cost:.0f} doubtful {len(f.doubtful(f.log_total))} high {''.join(str(len(m.finders)) if m.is_peak else '-' for m in f.highest())} "
         return s + " ".join(f"{np.exp(m.log_mass-f.log_total):.3f}/{len(m.finders)}/{m.misfit:.1f}" for m in f.modes[:8])
 
 

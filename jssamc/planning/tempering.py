@@ -147,7 +147,8 @@ class _Tempering:
         search, found = self.search, self.found
         if not search.is_wide or search.spent > _EARLY_SHARE * search.budget:
             return False
-        ridges = {mode for mode in found.modes if not mode.is_normal} - set(found.highest())
+        peaks = {mode for mode in found.highest() if mode.is_peak}
+        ridges = {mode for mode in found.modes if not mode.is_normal} - peaks
         return bool(search.doubts(found.log_total, ridges))
 
     def _excused(self, last: Rung, points: np.ndarray) -> set[Mode]:
