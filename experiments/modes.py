@@ -84,7 +84,9 @@ def three_modes(size: int, seed: int = 0) -> tuple[Target, Callable[[Any], Any],
         whiten, rotated = axes / sds[..., None], np.einsum("kij,kj->ki", axes, centres)
         log_masses = stats.norm.logpdf(rotated, 0, np.hypot(sds, _PRIOR_SD)).sum(1)
         heights = np.log(_WEIGHTS) - log_masses + stats.norm.logpdf(0, 0, sds).sum(1)
-        squares = [np.sum(((draws - c) @ w.T) ** 2, 1) for c, w in zip(centres, whiten, strict=True)]
+        squares = [
+            np.sum(((draws - c) @ w.T) ** 2, 1) for c, w in zip(centres, whiten, strict=True)
+        ]
         largest = np.argmax(heights[:, None] - np.array(squares) / 2, 0)
         if 0.01 <= (basins := np.bincount(largest, minlength=3) / len(draws)).min() < 0.05:
             break

@@ -111,6 +111,10 @@ class Catalogue:
         rare = [mode for mode in peaks if len(mode.finders) < enough]
         return rare if len(rare) > _MOST_RARE_CONTENDERS else []
 
+    def unfitted_contenders(self) -> int:
+        """How many of the highest tops a small budget left without a fit, if many are waiting."""
+        return max(CONTENDERS - len(self.modes), 0) * (len(self._tops) > _MOST_WAITING)
+
     def with_unfitted_peers(self, log_total: float, excused: Collection[Mode] = ()) -> list[Mode]:
         """The modes that matter, if many tops that are just as high still wait for a fit."""
         modes = self.heavier_than(_MATERIAL, log_total)
@@ -192,7 +196,10 @@ class Catalogue:
         # A descent that was cut short leaves a poor fit on the flank of a mode.
         for mode in sorted((x for x in self.modes if not x.is_normal), key=lambda x: x.logpdf):
             others = [m for m in self.modes if m.logpdf > mode.logpdf and m.misfit < mode.misfit]
-            if others and (flanked := mode.normal.contains(np.array([m.top for m in others]))).any():
+            if (
+                others
+                and (flanked := mode.normal.contains(np.array([m.top for m in others]))).any()
+            ):
                 others[flanked.argmax()].finders |= mode.finders
                 self.modes.remove(mode)
         if normals := [mode.normal for mode in self.modes]:

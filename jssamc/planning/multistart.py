@@ -158,7 +158,10 @@ class Search:
         cost = _OFFSPRING_OF + (_DENSEST_OF - _OFFSPRING_OF) * _DENSEST + self._descent_cost
         wanted = min(_WIDE * 2 ** (self.rounds - 2), _WIDEST)
         count, points = max(self._affordable(wanted, _WIDE_SHARE, cost), BATCH // PILOTS), []
-        densest, relabelled = int(count * _DENSEST), int(count * _RELABELLED) * (self.target.size > 1)
+        densest, relabelled = (
+            int(count * _DENSEST),
+            int(count * _RELABELLED) * (self.target.size > 1),
+        )
         for own in map(self._own, range(self.pilots)):
             points.append(starts.densest(densest if own else count, _DENSEST_OF))
             if own:
@@ -174,7 +177,9 @@ class Search:
         """
         found = self.found
         curved = [mode for mode in self.doubts(found.log_total) if mode.misfit > _CURVED]
-        modes = list(dict.fromkeys(curved[:CONTENDERS] + [x for x in found.highest() if x in curved]))
+        modes = list(
+            dict.fromkeys(curved[:CONTENDERS] + [x for x in found.highest() if x in curved])
+        )
         if not modes or not (self._left or self.is_rugged):
             return
         starts = np.concatenate([mode.normal.draws(self.rng, _PROBES) for mode in modes])
@@ -245,14 +250,9 @@ class Search:
             np.array([mode in doubts for mode in listed], bool),
             tuple(mode.normal if box is None else _unboxed(mode.normal, box) for mode in listed),
             self.plain_descents,
-            len(doubts.difference(listed)),
+            len(doubts.difference(listed)) + self.is_rugged * found.unfitted_contenders(),
             found.overflows(log_total),
         )
-
-    def debug(self) -> str:
-        f = self.found
-        s = f"rugged {self.is_rugged} dc {self._descent_cost:.0f} doubtful {len(f.doubtful(f.log_total))} high {''.join(str(len(m.finders)) if m.is_peak else '-' for m in f.highest())} "
-        return s + " ".join(f"{np.exp(m.log_mass-f.log_total):.3f}/{len(m.finders)}/{m.misfit:.1f}" for m in f.modes[:8])
 
 
 def _share_alone(logpdfs: np.ndarray, settled: np.ndarray) -> float:

@@ -94,7 +94,11 @@ class Starts:
         return self._best_offspring(own, count, depth, candidates)
 
     def _best_offspring(
-        self, own: list[Mode], count: int, depth: int, candidates: Callable[[np.ndarray], np.ndarray]
+        self,
+        own: list[Mode],
+        count: int,
+        depth: int,
+        candidates: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """For each of `count` parents, the densest of the `depth` that `candidates(tops)` gives."""
         ranks = ((len(own) + 1) ** self.rng.random(count)).astype(int) - 1  # as likely as 1 / rank

@@ -21,16 +21,16 @@ from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
 from jssamc.mixtures.selection import MOST_FITTED
 from jssamc.planning import prior
+from jssamc.planning.catalogue import Mode, log_mass_of
 from jssamc.planning.coverage import NEGLIGIBLE, HeatedModes, covered
 from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
 from jssamc.planning.descent import BATCH
 from jssamc.planning.ladder import Ladder, Rung, ladder_of
 from jssamc.planning.mixture_kernel import MixtureKernel
+from jssamc.planning.multistart import Search
 from jssamc.planning.normal_ladder import normal_ladder
 from jssamc.planning.particles import Intermediate
 from jssamc.planning.paths import TARGET_ESS, next_rise, tempering
-from jssamc.planning.catalogue import Mode, log_mass_of
-from jssamc.planning.multistart import Search
 from jssamc.planning.search import budget_of
 from jssamc.planning.smc import Path, log_mean, smc
 from jssamc.support import PyTree, function, generator
@@ -153,9 +153,8 @@ class _Tempering:
 
     def _excused(self, last: Rung, points: np.ndarray) -> set[Mode]:
         """The modes that the particles reach by themselves, so that the pilots need not agree."""
-        if self._is_crowded(last.log_mass):
-            return set()
-        return self.in_reach | (covered(self.found.modes, last, points) - self.added)
+        unaided = covered(self.found.modes, last, points) - self.added
+        return unaided if self._is_crowded(last.log_mass) else unaided | self.in_reach
 
     def _has_spent(self, share: float) -> bool:
         return self.target.counter.total >= share * self.kernel.budget
@@ -289,6 +288,7 @@ class _Tempering:
         flattery = len(fitted.mixture.means) * (self.target.size + 2) ** 2 / (2 * kernel.count)
         if np.mean(fits - own.logpdf(points)) < min(flattery, 1) and far_out.mean() < _MOST_FAR_OUT:
             kernel.mixture = own
+            self.added |= set(modes) - covered(modes, fitted, points)
         else:
             self._adder(modes, 1.0)(fitted.log_mass)
         return kernel.rung(1.0, refine=False)
