@@ -2,8 +2,8 @@
 
     python -m experiments.modes DATA [CASE ...] [--seeds N] [--first-seed N] [--nautilus]
 
-A case is a name from the table that `--list` prints, or `alias:PERIOD:SIGNAL:DATA_SEED`. The first
-run of a case includes compiling. For timings, pin it to one core, as with `taskset -c 0`.
+A case is a name that `--list` prints, `alias:PERIOD:SIGNAL:DATA_SEED` or `unlike:SIZE:DATA_SEED`.
+The first run of a case includes compiling. For timings, pin it to one core, as with `taskset -c 0`.
 """
 
 import argparse
@@ -73,7 +73,7 @@ def three_modes(size: int, seed: int = 0) -> tuple[Target, Callable[[Any], Any],
     """Normals with unlike shapes at random places, whose posterior weights are `_WEIGHTS`.
 
     Also returns each one's log term in the likelihood, and the share of the prior where that is the
-    largest. Places and shapes are drawn again until each has 1% or more, and one has under 5%.
+    largest: its basin, roughly. They are drawn again until the least of those is from 1% to 5%.
     """
     rng = np.random.default_rng(seed)
     draws = rng.normal(0, _PRIOR_SD, (_BASIN_DRAWS, size))
@@ -132,7 +132,7 @@ def run(case: Case, seed: int) -> str:
 
 
 def run_nautilus(case: Case, seed: int) -> str:
-    """With its defaults, but for a vectorised likelihood and no exploration points in the answer."""
+    """With its defaults, but for a vectorised likelihood and no exploring points in log Z."""
     import nautilus
 
     transform, log_likelihood, size = case.for_nautilus

@@ -239,7 +239,7 @@ def test_the_evidence_of_a_mixture_with_120_labellings():
 
 @pytest.mark.long
 def test_the_weights_of_three_modes_that_no_one_basis_suits():
-    target, terms, _ = pytest.importorskip("experiments.modes").three_modes(60)
+    target = pytest.importorskip("experiments.modes").three_modes(60)[0]
     found = evidence.fit(KEY, target.log_prior(), target.log_likelihood, target.start())
     assert found.converged
     assert_close(found.log_z, found.stderr, target.log_z, 0.01, 16)

@@ -81,10 +81,10 @@ class Mixture:
 
     def logpdf(self, x: Any) -> Any:
         """At one point, or at each row."""
-        if isinstance(x, np.ndarray) and x.ndim > 1 and len(x) > 1:
-            if (parts := len(x) * self.means.size // _MOST_NUMBERS) > 1:
-                rows = np.array_split(x, min(parts, len(x)))
-                return np.concatenate([self.terms(part.T).logpdf for part in rows])
+        rows = max(_MOST_NUMBERS // max(self.means.size, 1), 1)
+        if isinstance(x, np.ndarray) and x.ndim > 1 and len(x) > rows:
+            parts = np.split(x, range(rows, len(x), rows))
+            return np.concatenate([self.terms(part.T).logpdf for part in parts])
         return self.terms(x.T).logpdf
 
     def terms(self, x: Any, row: Row = ()) -> Terms:

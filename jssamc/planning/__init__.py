@@ -8,9 +8,10 @@ A plan only shapes a run. Estimates and error bars come from that run's independ
 - `climbing` and `cooling` are planners on that loop. `automatic` uses both, for a sampler that was
   given no edges, after an `ascent` from the start. With no length, it tries a `posterior` plan of
   tuned Hamiltonian `trajectories`.
-- `search` finds the `modes` of a `density` over real numbers, by local `descent`.
-- `tempering` plans an evidence, as a `ladder`. Its parts are `prior`, `mixture_kernel` and
-  `normal_ladder`.
+- `search` finds the `modes` of a `density` over real numbers. `multistart` runs its rounds of local
+  `descent` from `starts`, and `catalogue` keeps what they find.
+- `tempering` plans an evidence, as a `ladder`. Its parts are `prior`, `mixture_kernel`, `coverage`
+  and `normal_ladder`.
 - `multicanonical` learns weights for very many regions, from the counts of `broad_histogram`.
 
 A new problem's planner goes beside the problem, in `problems/NAME/plan.py`; `rare_event` has one.

@@ -30,7 +30,7 @@ _PEER = 3  # a top this close below one that matters may matter too; in the log 
 _JUST_AS_HIGH, _MOST_WAITING = 0.5, 24  # in the log density; and tops, about one round's fits
 _POOR, _USELESS = 1.0, 3.0  # misfits
 _WIDE_MARGIN = 5  # SDs of the squared distance, within which a particle counts as in a mode
-_SLIGHT = 0.05  # of the heaviest mode's mass; see `heavier_than`
+_SLIGHT = 0.05  # of the heaviest mode's mass: below it, a mode is not nearly as heavy
 
 
 @dataclass(eq=False)
@@ -71,7 +71,7 @@ class Catalogue:
         return log_mass_of(self.modes)
 
     def heavier_than(self, share: float, log_total: float) -> list[Mode]:
-        """And, if that share is above theirs, the peers of the heaviest: many may share a mass."""
+        """The modes with that share. Those nearly as heavy as the first may have it together."""
         least = log_total + math.log(share)
         peers = [x for x in self.modes if x.log_mass > self.modes[0].log_mass + math.log(_SLIGHT)]
         together = log_mass_of(peers) > least

@@ -79,7 +79,8 @@ class Search:
     @property
     def is_wide(self) -> bool:
         """Whether any later rounds are."""
-        return self.is_rugged or sum(mode.is_normal for mode in self.found.modes) > CONTENDERS
+        peaks = sum(mode.is_normal and mode.is_peak for mode in self.found.modes)
+        return self.is_rugged or peaks > CONTENDERS
 
     @property
     def _left(self) -> float:
@@ -158,10 +159,8 @@ class Search:
         cost = _OFFSPRING_OF + (_DENSEST_OF - _OFFSPRING_OF) * _DENSEST + self._descent_cost
         wanted = min(_WIDE * 2 ** (self.rounds - 2), _WIDEST)
         count, points = max(self._affordable(wanted, _WIDE_SHARE, cost), BATCH // PILOTS), []
-        densest, relabelled = (
-            int(count * _DENSEST),
-            int(count * _RELABELLED) * (self.target.size > 1),
-        )
+        densest = int(count * _DENSEST)
+        relabelled = int(count * _RELABELLED) if self.target.size > 1 else 0
         for own in map(self._own, range(self.pilots)):
             points.append(starts.densest(densest if own else count, _DENSEST_OF))
             if own:
@@ -177,9 +176,7 @@ class Search:
         """
         found = self.found
         curved = [mode for mode in self.doubts(found.log_total) if mode.misfit > _CURVED]
-        modes = list(
-            dict.fromkeys(curved[:CONTENDERS] + [x for x in found.highest() if x in curved])
-        )
+        modes = curved[:CONTENDERS] + [x for x in found.highest() if x in curved[CONTENDERS:]]
         if not modes or not (self._left or self.is_rugged):
             return
         starts = np.concatenate([mode.normal.draws(self.rng, _PROBES) for mode in modes])
@@ -216,7 +213,10 @@ class Search:
     def _descend(
         self, starts: np.ndarray, least: int, scale: Any = None, share: float = 1
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each start's top, its log density, and if it settled. Each gets `least` evaluations."""
+        """Each start's top, its log density, and if it settled.
+
+        Each gets `least` evaluations or more. At most a `share` go on beyond their first steps.
+        """
         target, before = self.target, self.spent
         steps = max(self._left / (3 * max(len(starts), self.pilots * BATCH)), least)
         steps /= GRADIENT_COST if target.has_gradient else 1

@@ -43,7 +43,8 @@ def find_modes(
         params: a pytree that `logdensity_fn` takes as its last argument.
         known: positions in modes that you know of, stacked likewise.
         num_pilots: independent searches. They go on until all have found each mode that matters.
-        max_evaluations: roughly the most to spend. A gradient counts as 3.
+        max_evaluations: roughly the most to spend. A gradient counts as 3. By default it is 2e7 up
+            to 5 numbers, and falls to 4e6 at 25. Only a search with doubts spends that much.
 
     Example:
         >>> modes = planning.find_modes(key, two_modes, 5 * jax.random.normal(key, (100, 2)))

@@ -6,6 +6,7 @@ that is refitted at each power. The mixtures and their masses become the rungs o
 Tempering alone passes by a mode that is narrow, as that holds little of the hotter distributions.
 So a search for modes runs first. Each mode is added to the mixture at the power where it gains
 mass, and the tempering is repeated if a later round of the search finds one more that matters.
+Where there are more modes than a fitted mixture has components, they are added after the tempering.
 """
 
 from collections.abc import Callable
@@ -136,8 +137,9 @@ class _Tempering:
             excused = partial(self._excused, last, points)
             if not self._has_spent(_LAST_REPEAT):
                 search.run(lambda: search.doubts(last.log_mass, excused()))  # noqa: B023
-            missed = set(found.modes) - planned - covered(found.modes, last, points)
-            if log_mass_of(missed) < last.log_mass + np.log(_WORTH_REPEATING):
+            planned |= covered(found.modes, last, points)
+            missed = [mode for mode in found.modes if mode not in planned]
+            if not log_mass_of(missed) > last.log_mass + np.log(_WORTH_REPEATING):
                 modes = search.report(last.log_mass, excused())
                 return ladder_of(self.target, rungs, points, modes)
             kernel.place(*hot, 0.0)
@@ -147,8 +149,8 @@ class _Tempering:
         search, found = self.search, self.found
         if not search.is_wide or search.spent > _EARLY_SHARE * search.budget:
             return False
-        peaks = {mode for mode in found.highest() if mode.is_peak}
-        ridges = {mode for mode in found.modes if not mode.is_normal} - peaks
+        high = found.highest()
+        ridges = {x for x in found.modes if not (x.is_peak and (x.is_normal or x in high))}
         return bool(search.doubts(found.log_total, ridges))
 
     def _excused(self, last: Rung, points: np.ndarray) -> set[Mode]:
@@ -230,7 +232,7 @@ class _Tempering:
     def _is_crowded(self, log_total: float) -> bool:
         """Whether more separate modes matter than the particles' mixture has components."""
         modes = self.found.heavier_than(_WORTH_REPEATING, log_total)
-        return sum(mode.is_normal for mode in modes) > MOST_FITTED
+        return sum(mode.is_normal and mode.is_peak for mode in modes) > MOST_FITTED
 
     def _refitted(self, rung: Rung) -> Rung:
         """The posterior's rung, after more turns of fitting and moving.
