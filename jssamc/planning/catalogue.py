@@ -28,7 +28,7 @@ _FEWEST_HELD, _MOST_HELD, _MOST_NUMBERS = 32, 1024, 2**17
 _SPIKE = 2  # a top this far above a mode's log density is another mode, even within it
 _PEER = 3  # a top this close below one that matters may matter too; in the log density
 _JUST_AS_HIGH, _MOST_WAITING = 0.5, 24  # in the log density; and tops, about one round's fits
-_POOR, _USELESS = 1.0, 3.0  # misfits
+_POOR, _USELESS, _COLLAPSED = 1.0, 3.0, 1e3  # misfits
 _WIDE_MARGIN = 5  # SDs of the squared distance, within which a particle counts as in a mode
 _SLIGHT = 0.05  # of the heaviest mode's mass: below it, a mode is not nearly as heavy
 
@@ -190,6 +190,10 @@ class Catalogue:
                 return mode
         self.modes.append(Mode(top, logpdf, normal, misfit, set()))
         return self.modes[-1]
+
+    def drop_collapsed(self) -> None:
+        """Deep in a funnel's neck a fit is narrower than the floats, and its mass is nonsense."""
+        self.modes = [mode for mode in self.modes if mode.misfit < _COLLAPSED] or self.modes
 
     def weigh(self) -> None:
         """Put the heaviest modes first, and drop those that there is no room for."""

@@ -35,6 +35,7 @@ _SCREENED = 256, 65_536, 65_536, 131_072, 262_144  # at most, by each pilot in i
 _PLAIN, _PLAIN_DIMENSION = 128, 128
 _PLAIN_SHARE = 0.15  # of the budget that is left, at most
 _RUGGED, _SAME_TOP = 0.3, 0.03  # the share of descents that end alone; in the log density
+_RISE = 1.0  # in the log of the mass found; its noise is less
 _WIDE, _WIDEST = 128, 2048  # each pilot's descents in the first wide round, and in any round
 # Their shares by the kind of start. The rest are recombined, which finds the most for its cost.
 _DENSEST, _RELABELLED = 1 / 4, 1 / 8
@@ -68,6 +69,7 @@ class Search:
         self.found = Catalogue(target, rng, self.starts.scale, pilots)
         self.rounds = self.descents = self.plain_descents = 0
         self.is_rugged = False
+        self.is_rising = False  # rugged, and the last wide round, if any, found far more mass
         self._spent, self._descent_cost = 0, 0.0
         self._began: int | None = None  # the target's count, while the search is at work
 
@@ -110,6 +112,7 @@ class Search:
             self.run_round()
 
     def run_round(self) -> None:
+        before = self.found.log_total if self.rounds >= 2 else -np.inf
         with self._spending():
             if self.rounds >= 2 and self.is_wide:
                 self._wide_round()
@@ -118,6 +121,7 @@ class Search:
             if self.rounds or self._is_spent:
                 self._probe_doubts()
         self.rounds += 1
+        self.is_rising = self.is_rugged and self.found.log_total > before + _RISE
 
     def follow(self, points: np.ndarray, is_known: bool) -> None:
         """Add the modes that these points lead to: as every pilot's if `is_known`, or as none's."""
@@ -126,6 +130,8 @@ class Search:
             finders = [set(range(self.pilots * is_known))] * len(points)
             fits = len(points) if is_known else self._fits
             self.found.record(tops, logpdfs, finders, fits, lambda: True)
+            if self.is_rugged and not is_known:
+                self._probe_doubts()
 
     def _narrow_round(self) -> None:
         size, found = self.target.size, self.found
@@ -153,7 +159,8 @@ class Search:
 
     def _wide_round(self) -> None:
         starts, found = self.starts, self.found
-        for mode in found.highest()[:: CONTENDERS // 4]:  # before much is spent in float32
+        peaks = [mode for mode in found.highest() if mode.is_peak]
+        for mode in peaks[:: CONTENDERS // 4]:  # before much is spent in float32
             self.target.require_precision(mode.normal.draws(self.rng, BATCH), 1.0)
         scale = self._scale_of(found.modes[0])
         cost = _OFFSPRING_OF + (_DENSEST_OF - _OFFSPRING_OF) * _DENSEST + self._descent_cost
@@ -209,6 +216,8 @@ class Search:
         """Each pilot's tops come together, and are equally many."""
         finders = [{i * self.pilots // len(tops)} for i in range(len(tops))]
         self.found.record(tops, logpdfs, finders, self._fits, lambda: self._left > 0)
+        if self.is_rugged:
+            self.found.drop_collapsed()
 
     def _descend(
         self, starts: np.ndarray, least: int, scale: Any = None, share: float = 1

@@ -43,6 +43,7 @@ _PARTICLE_COST, _PER_DIMENSION = 90, 8  # the evaluations to allow for one; and 
 # posterior's fit is left as it is; and beyond which the powers rise in a few wide steps.
 _SEARCH_SHARE, _LAST_REPEAT, _LAST_REFIT, _OVERSPENT = 0.5, 0.5, 0.7, 1.1
 _EARLY_SHARE = 0.6  # of the search's budget: no round begins beyond it until the particles have run
+_HEAVY = 0.05  # a mode's share of the mass
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
 _WORTH_REPEATING = 0.002  # the share of the mass in modes that were found after the tempering
 _FEW_PARTICLES = 4  # a mode that ever holds fewer would not be found by tempering alone
@@ -149,14 +150,23 @@ class _Tempering:
         search, found = self.search, self.found
         if not search.is_wide or search.spent > _EARLY_SHARE * search.budget:
             return False
+        if search.is_rising:
+            return True
         high = found.highest()
         ridges = {x for x in found.modes if not (x.is_peak and (x.is_normal or x in high))}
         return bool(search.doubts(found.log_total, ridges))
 
     def _excused(self, last: Rung, points: np.ndarray) -> set[Mode]:
-        """The modes that the particles reach by themselves, so that the pilots need not agree."""
+        """The modes that the particles reach by themselves, so that the pilots need not agree.
+
+        On a rugged density they may have reached a heavy one by luck, and missed its like.
+        """
         unaided = covered(self.found.modes, last, points) - self.added
-        return unaided if self._is_crowded(last.log_mass) else unaided | self.in_reach
+        if not self._is_crowded(last.log_mass):
+            unaided |= self.in_reach
+        if self.search.is_rugged:
+            unaided -= set(self.found.heavier_than(_HEAVY, last.log_mass))
+        return unaided
 
     def _has_spent(self, share: float) -> bool:
         return self.target.counter.total >= share * self.kernel.budget
