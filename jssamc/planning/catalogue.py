@@ -70,6 +70,12 @@ class Catalogue:
     def log_total(self) -> float:
         return log_mass_of(self.modes)
 
+    @property
+    def has_peaks(self) -> bool:
+        """Whether most of the heaviest modes are peaks, as far as is known."""
+        heaviest = self.modes[:CONTENDERS]
+        return 2 * sum(mode.is_peak for mode in heaviest) > len(heaviest)
+
     def heavier_than(self, share: float, log_total: float) -> list[Mode]:
         """The modes with that share. Those nearly as heavy as the first may have it together."""
         least = log_total + math.log(share)
@@ -169,7 +175,8 @@ class Catalogue:
         """A ridge has tops without end, and no normal fits it, so only normal modes have peers."""
         modes = self.heavier_than(_MATERIAL, self.log_total)
         normal = [mode.logpdf for mode in modes if mode.is_normal]
-        return float(np.median(normal)) - _PEER if 2 * len(normal) > len(modes) else np.inf
+        has_peers = self.has_peaks and 2 * len(normal) > len(modes)
+        return float(np.median(normal)) - _PEER if has_peers else np.inf
 
     def add(self, top: np.ndarray, logpdf: float, normal: Normal, misfit: float) -> Mode:
         """A new mode; or an old one of about the same place and volume, if the fit slid into it."""

@@ -118,7 +118,7 @@ class Search:
                 self._wide_round()
             else:
                 self._narrow_round()
-            if self.rounds or self._is_spent:
+            if self.rounds or self.is_rugged or self._is_spent:
                 self._probe_doubts()
         self.rounds += 1
         self.is_rising = self.is_rugged and self.found.log_total > before + _RISE

@@ -150,8 +150,8 @@ class _Tempering:
         search, found = self.search, self.found
         if not search.is_wide or search.spent > _EARLY_SHARE * search.budget:
             return False
-        if search.is_rising:
-            return True
+        if search.is_rising or not found.has_peaks:
+            return search.is_rising
         high = found.highest()
         ridges = {x for x in found.modes if not (x.is_peak and (x.is_normal or x in high))}
         return bool(search.doubts(found.log_total, ridges))
