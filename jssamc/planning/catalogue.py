@@ -125,8 +125,9 @@ class Catalogue:
         """The modes that matter, if many tops that are just as high still wait for a fit."""
         modes = self.heavier_than(_MATERIAL, log_total)
         level = np.median([mode.logpdf for mode in modes] or [np.inf]) - _JUST_AS_HIGH
-        is_behind = np.sum(self._logpdfs > level) > _MOST_WAITING
-        return [mode for mode in modes if is_behind and mode not in excused]
+        own = [mode for mode in modes if mode not in excused]
+        is_behind = np.sum(self._logpdfs > level) > _MOST_WAITING and 2 * len(own) > len(modes)
+        return own if is_behind else []
 
     def overflows(self, log_total: float) -> bool:
         """Whether modes that matter were dropped for lack of room."""

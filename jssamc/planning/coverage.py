@@ -12,6 +12,7 @@ from jssamc.planning.catalogue import Mode
 from jssamc.planning.ladder import Rung
 
 NEGLIGIBLE = 1e-4  # a mode's share of the mass
+FEW_PARTICLES = 4  # a mode that ever holds fewer would not be found by tempering alone
 _UNCOVERED = 1.5  # a mode is added if its log density is this far above the mixture's
 _OUTSIDE = 0.01  # the share of the particles that lie outside the bulk of their mixture
 
@@ -52,10 +53,15 @@ class HeatedModes(NamedTuple):
 
 
 def covered(modes: list[Mode], last: Rung, points: np.ndarray) -> set[Mode]:
-    """The modes that lie among the posterior's `points`, and that its mixture already proposes."""
+    """The modes that lie among the posterior's `points`, and that its mixture already proposes.
+
+    A piece of a ridge need only hold some of the points, as no fit tells its density.
+    """
     if not modes:
         return set()
     fits = last.mixture.logpdf(np.array([mode.normal.mean for mode in modes]))
     peaks = np.array([mode.log_mass - mode.normal.log_volume for mode in modes]) - last.log_mass
     lowest = np.quantile(last.mixture.logpdf(points), _OUTSIDE)
-    return set(compress(modes, fits > np.maximum(peaks - _UNCOVERED, lowest)))
+    ridges = (mode for mode in modes if not mode.is_normal)
+    occupied = {mode for mode in ridges if mode.normal.contains(points).sum() >= FEW_PARTICLES}
+    return occupied.union(compress(modes, fits > np.maximum(peaks - _UNCOVERED, lowest)))

@@ -39,6 +39,7 @@ _RISE = 1.0  # in the log of the mass found; its noise is less
 _WIDE, _WIDEST = 128, 2048  # each pilot's descents in the first wide round, and in any round
 # Their shares by the kind of start. The rest are recombined, which finds the most for its cost.
 _DENSEST, _RELABELLED = 1 / 4, 1 / 8
+_MORE_PLAIN = 1 / 2  # on top of those: screening passes over low tops, which may matter together
 _DENSEST_OF, _OFFSPRING_OF = 512, 256  # candidates for one start: of the first kind, and the others
 _WIDE_SHARE = 0.6  # of the budget that is left, at most; the fits come on top
 _WIDE_SCALE = 10  # times the SDs of the heaviest mode, so that a first step is about one
@@ -163,12 +164,14 @@ class Search:
         for mode in peaks[:: CONTENDERS // 4]:  # before much is spent in float32
             self.target.require_precision(mode.normal.draws(self.rng, BATCH), 1.0)
         scale = self._scale_of(found.modes[0])
-        cost = _OFFSPRING_OF + (_DENSEST_OF - _OFFSPRING_OF) * _DENSEST + self._descent_cost
+        cost = _OFFSPRING_OF + (_DENSEST_OF - _OFFSPRING_OF) * _DENSEST
+        cost += (1 + _MORE_PLAIN) * self._descent_cost
         wanted = min(_WIDE * 2 ** (self.rounds - 2), _WIDEST)
         count, points = max(self._affordable(wanted, _WIDE_SHARE, cost), BATCH // PILOTS), []
         densest = int(count * _DENSEST)
         relabelled = int(count * _RELABELLED) if self.target.size > 1 else 0
         for own in map(self._own, range(self.pilots)):
+            points.append(starts.plain(int(count * _MORE_PLAIN)))
             points.append(starts.densest(densest if own else count, _DENSEST_OF))
             if own:
                 points.append(starts.relabelled(own, relabelled, _OFFSPRING_OF))

@@ -23,7 +23,7 @@ from jssamc.mixtures.normal import Normal
 from jssamc.mixtures.selection import MOST_FITTED
 from jssamc.planning import prior
 from jssamc.planning.catalogue import Mode, log_mass_of
-from jssamc.planning.coverage import NEGLIGIBLE, HeatedModes, covered
+from jssamc.planning.coverage import FEW_PARTICLES, NEGLIGIBLE, HeatedModes, covered
 from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
 from jssamc.planning.descent import BATCH
 from jssamc.planning.ladder import Ladder, Rung, ladder_of
@@ -46,7 +46,6 @@ _EARLY_SHARE = 0.6  # of the search's budget: no round begins beyond it until th
 _HEAVY = 0.05  # a mode's share of the mass
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
 _WORTH_REPEATING = 0.002  # the share of the mass in modes that were found after the tempering
-_FEW_PARTICLES = 4  # a mode that ever holds fewer would not be found by tempering alone
 # At the posterior, the mixture is refitted until it overlaps well and has the known modes' mass, or
 # until the log mass, and the top log likelihoods in their SDs, have stopped rising over a lag.
 _MOST_REFITS, _GOOD_OVERLAP, _SAME_MASS = 60, 0.85, 0.3
@@ -235,7 +234,7 @@ class _Tempering:
                     rungs[:] = [x for x in rungs if x.power < _NEARLY_COLD]
             self.add_modes(rung.log_mass)
             rungs.append(rung._replace(mixture=kernel.mixture))
-        self.in_reach = set(heaviest) - self.hidden
+        self.in_reach = set() if is_crowded else set(modes) - self.hidden
         hotter = self._with_every_mode(rungs[:-1]) if is_crowded else rungs[:-1]
         return [*hotter, self._simplified(rungs[-1])], kernel.points
 
@@ -316,7 +315,7 @@ class _Tempering:
 
         def add(log_total: float) -> None:
             shares = np.exp(np.minimum(heated.log_masses - log_total, 0))
-            self.hidden.update(compress(modes, kernel.count * shares < _FEW_PARTICLES))
+            self.hidden.update(compress(modes, kernel.count * shares < FEW_PARTICLES))
             kernel.mixture, added = heated.added_to(kernel.mixture, log_total)
             self.added.update(compress(modes, added))
 
