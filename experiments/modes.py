@@ -36,13 +36,13 @@ class Case(NamedTuple):
 
 
 def alias(period: float, signal: float, seed: float, data: Path) -> Case:
-    *model, log_z = posteriors.alias(period, signal, int(seed))
-    return Case(lambda key: evidence.from_transform(key, *model, 3), log_z)
+    transform, log_likelihood, log_z = posteriors.alias(period, signal, int(seed))
+    return Case(lambda key: evidence.from_transform(key, transform, log_likelihood, 3), log_z)
 
 
 def labellings(k: int, data: Path) -> Case:
-    *model, log_z = posteriors.labellings(k)
-    return Case(lambda key: evidence.fit(key, *model, np.zeros(k)), log_z)
+    log_prior, log_likelihood, log_z = posteriors.labellings(k)
+    return Case(lambda key: evidence.fit(key, log_prior, log_likelihood, np.zeros(k)), log_z)
 
 
 def planets(dataset: int, count: int, data: Path) -> Case:
@@ -121,14 +121,14 @@ CASES: dict[str, Callable[[Path], Case]] = {
     **{f"galaxies-{k}": partial(galaxies, k) for k in (3, 4, 5)},
     **{f"unlike-{size}": partial(unlike, size, 0) for size in (10, 50, 100)},
 }
-_FAMILIES = {"alias": alias, "unlike": unlike}
+_FAMILIES: dict[str, Callable[..., Case]] = {"alias": alias, "unlike": unlike}
 
 
 def run(case: Case, seed: int) -> str:
     found = case.solve(jax.random.key(seed))
     verdict = "converged" if found.converged else "FLAGGED " + found.warnings[0].code
     line = _line(case, found.log_z, found.stderr, found.num_evaluations)
-    return f"{line} {verdict}, {len(found.modes.weights)} modes {case.note(found)}"
+    return f"{line} {verdict}, {len(found.search or ())} modes {case.note(found)}"
 
 
 def run_nautilus(case: Case, seed: int) -> str:
