@@ -130,7 +130,7 @@ class Search:
             tops, logpdfs, _ = self._descend(points, _LEAST_GIVEN_DESCENT)
             finders = [set(range(self.pilots * is_known))] * len(points)
             fits = len(points) if is_known else self._fits
-            self.found.record(tops, logpdfs, finders, fits, lambda: True)
+            self.found.record(tops, logpdfs, finders, fits, lambda: True, only_these=True)
             if self.is_rugged and not is_known:
                 self._probe_doubts()
 
