@@ -141,11 +141,13 @@ class Catalogue:
         fits: int,
         may_fit: Callable[[], bool],
         only_these: bool = False,
+        by_turns: bool = False,
     ) -> None:
         """Credit each top to its mode. Of the others, the highest get `fits` fits in all.
 
         So do any more that are about as high as a normal mode that matters, while `may_fit()`.
-        Tops that earlier calls left without a fit compete for one too, unless `only_these`.
+        Tops that earlier calls left without a fit compete for one too, unless `only_these`. The
+        pilots get fits `by_turns` where each must build on modes of its own.
         """
         newest = len(tops) if only_these else math.inf
         finders, tops = finders + self._finders, np.vstack([tops, self._tops])
@@ -165,9 +167,8 @@ class Catalogue:
         while len(due := waiting[waiting < newest]) and room and may_fit():
             if fits <= 0 and logpdfs[due[0]] <= peers:
                 break
-            # The pilots take turns, as each can only build on modes that it has found itself.
             in_turn = (i for i in due if fits <= 0 or fits % self.pilots in finders[i])
-            i = next(in_turn, due[0])
+            i = next(in_turn, due[0]) if by_turns else due[0]
             waiting, fits, room = waiting[waiting != i], fits - 1, room - 1
             first = variational.around(density, tops[i], self.scale)
             mode = self.add(tops[i], logpdfs[i], *variational.fit(density, self.rng, first))

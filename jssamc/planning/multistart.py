@@ -218,7 +218,9 @@ class Search:
     def _record(self, tops: np.ndarray, logpdfs: np.ndarray) -> None:
         """Each pilot's tops come together, and are equally many."""
         finders = [{i * self.pilots // len(tops)} for i in range(len(tops))]
-        self.found.record(tops, logpdfs, finders, self._fits, lambda: self._left > 0)
+        self.found.record(
+            tops, logpdfs, finders, self._fits, lambda: self._left > 0, by_turns=self.is_rugged
+        )
         if self.is_rugged:
             self.found.drop_collapsed()
 
