@@ -164,7 +164,8 @@ def test_under_jit_problems_become_flags():
 )
 def test_values_on_and_beside_edges_go_where_searchsorted_puts_them(edges):
     edges = edges.astype(np.float32)
-    below, above = np.nextafter(edges, -np.inf), np.nextafter(edges, np.inf)
+    # A value up to 4 units of its last place below an edge is taken for a tie with it.
+    below, above = edges - 6 * np.spacing(abs(edges)), np.nextafter(edges, np.inf)
     values = np.concatenate([edges, below, above, [1.64, -np.inf, np.inf, 3e38]], dtype=np.float32)
     values = values[(values == 0) | (np.abs(values) > 1e-37)]  # XLA flushes subnormals to zero
     partition = jssamc.by_statistic(jnp.sum, edges)

@@ -200,5 +200,5 @@ def test_a_vague_inputs_density_is_right_at_every_scale(law, x64):
 )
 def test_the_density_at_the_boundary_has_little_bias_for_any_depths(law):
     depths = law.ppf((np.arange(2000) + 0.5) / 2000)
-    terms = sensitivity.terms(depths, np.ones(2000), (), 0.0).threshold
+    terms = sensitivity.terms(depths, np.ones(2000), ()).threshold
     assert abs(terms.mean() + law.pdf(0)) < 2 * terms.std() / np.sqrt(2000)

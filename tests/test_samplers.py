@@ -185,12 +185,17 @@ def test_local_moves_alone_and_mixed_with_whole_ones():
         jssamc.mix([*moves, jssamc.metropolis(flip_all)], [5, 5, 1]),
     )
     start = jnp.zeros(COINS, int)
-    result = run(sampler, start, 100_000, params={"odds": -1.0, "claimed": -1.0})
+    options = {"num_chains": 16, "num_steps": 100_000}  # with 8, 21 error bars are too noisy
+    result = jssamc.run_chains(
+        KEY, sampler, start, params={"odds": -1.0, "claimed": -1.0}, **options
+    )
     assert_matches(result, stats.binom(COINS, 1 / (1 + np.e)).pmf(np.arange(COINS + 1)))
     assert result.converged, result.summary()
     assert not result.best.position.any()
 
-    wrong = run(sampler, start, 100_000, params={"odds": -1.0, "claimed": -0.8})
+    wrong = jssamc.run_chains(
+        KEY, sampler, start, params={"odds": -1.0, "claimed": -0.8}, **options
+    )
     assert "do not add up" in fires(wrong, "local_mismatch").summary()
 
 

@@ -2,7 +2,7 @@
 
 `python tests/data/stored_runs.py FOLDER` writes them with whichever jssamc it imports. Those in
 `v1` were written by commit 8c29d73, and then compressed. Those in `v2` were written by 0cdbe18, and
-those in `v3` by the commit that added them. None is written again once it has been released.
+the later ones by the commit that added them. None is written again once it has been released.
 """
 
 import sys

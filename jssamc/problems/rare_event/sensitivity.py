@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 import jssamc
+from jssamc.backends.programs import program
 from jssamc.derivatives import GRADIENT_COST
 from jssamc.estimates.gradients import with_slope
 from jssamc.estimates.steps import Integrand, leibniz_term
@@ -31,7 +32,7 @@ _MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
 _NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outside the event
 # Beyond so many draws the kernel narrows, at the usual rate for a kernel density estimate.
 _FEW_DRAWS, _NARROWING_POWER = 128, 0.2
-_PAIRS = 256  # that `run_plan` looks for steps with
+_PAIRS = 256  # of draws, to look for steps with
 
 
 class Gradient(NamedTuple):
@@ -140,16 +141,20 @@ def is_smooth(
 def moves_a_step(score: Callable[..., Array], x: np.ndarray, setting: Setting) -> bool:
     """Whether `params` move a step in the score near the draws `x`, however few it touches."""
 
-    def zero(params: Any) -> Array:
-        return leibniz_term(
-            Integrand(fn=score), x, jnp.ones(len(x), bool), setting._replace(params=params)
-        )
-
     try:
-        jax.grad(zero, allow_int=True)(setting.params)
-    except ValueError:
+        return bool(_has_no_slope(score, x[np.arange(_PAIRS) % len(x)], setting))
+    except ValueError:  # a loop that may hide one
         return True
-    return False
+
+
+@program("score", one_pass=True)
+def _has_no_slope(score: Callable[..., Array], x: Array, setting: Setting) -> Array:
+    def zero(params: Any) -> Array:
+        moved = setting._replace(params=params)
+        return leibniz_term(Integrand(fn=score), x, jnp.ones(len(x), bool), moved)
+
+    slopes = jax.tree.leaves(jax.grad(zero, allow_int=True)(setting.params))
+    return jnp.isnan(sum(jnp.sum(x) for x in slopes if x.dtype != jax.dtypes.float0) + 0.0)
 
 
 def estimates(plan: EventPlan, result: jssamc.Result) -> Estimates:
