@@ -47,7 +47,7 @@ def schools(centred: bool = True, copies: int = 1) -> Case:
         return float(stats.multivariate_normal(cov=covariance).pdf(effects) / (1 + tau**2 / 25))
 
     below, above = (
-        integrate.quad(density, *ends, epsabs=0)[0] for ends in ((0, np.e**-2), (np.e**-2, 1e3))
+        integrate.quad(density, *ends, epsabs=0)[0] for ends in ((0, np.exp(-2)), (np.exp(-2), 1e3))
     )
     edges = np.arange(-2, 4.1, 0.5)
     sampler = jssamc.adaptive(logdensity_fn, jssamc.by_statistic(lambda x: x[0], edges))
