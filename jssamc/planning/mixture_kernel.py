@@ -51,6 +51,10 @@ class MixtureKernel:
     def log_likelihoods(self) -> np.ndarray:
         return self.particles.values.astype(float)
 
+    @property
+    def log_posteriors(self) -> np.ndarray:
+        return self.particles.walkers.logdensity + self.log_likelihoods
+
     def place(self, points: np.ndarray, mixture: Mixture, power: float) -> None:
         """At a `power` of 0, or at `PRIOR`, where the likelihood is not evaluated."""
         particles, self.mixture, self._has_moved = self.particles, mixture, False

@@ -8,6 +8,7 @@ basin is large, whatever the density is like there.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from jssamc.mixtures.normal import Normal
 from jssamc.planning.catalogue import Mode
@@ -20,6 +21,7 @@ _SHRINKS = np.minimum(np.geomspace(0.12, 1.5, BATCH), 1)[:, None]
 _SHIFTED, _MOST_SHIFT = 0.8, 0.7  # those within the first are shifted away from the heaviest mode
 _MOST_PREDICTORS = 32  # modes; each costs size^2 for every candidate
 _LONGEST_BLOCK = 6  # coordinates that are redrawn at once: chance gets no more of them right
+_MOST_CLUSTERED = 2048  # points, as every pair is compared
 _LONGEST_COMPONENT = 12  # numbers that are swapped for as many others
 
 
@@ -140,6 +142,18 @@ class Starts:
             starts[better] = points[surprise.argmax(0), np.arange(BATCH)][better]
             best = np.maximum(best, surprise.max(0))
         return starts
+
+    def isolated(self, points: np.ndarray, logpdfs: np.ndarray, known: list[Mode]) -> np.ndarray:
+        """The `BATCH` points that are furthest from any higher one, and from the `known` tops.
+
+        Each is likely to be the best of a basin of its own: nearest-better clustering (Preuss 2010).
+        """
+        chosen = self.rng.permutation(np.unique(logpdfs, return_index=True)[1])[:_MOST_CLUSTERED]
+        points = points[chosen[np.argsort(-logpdfs[chosen])]]
+        scaled = np.vstack([*(mode.top for mode in known), points]) / self.scale
+        gaps = cdist(scaled[len(known) :], scaled)
+        gaps = gaps.min(1, where=np.tri(*gaps.shape, len(known) - 1, bool), initial=np.inf)
+        return points[np.argsort(-gaps)[:BATCH]]
 
     def _draws(self, count: int) -> np.ndarray:
         noise = self.rng.standard_normal((count, self.target.size), np.float32)

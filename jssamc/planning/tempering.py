@@ -226,8 +226,10 @@ class _Tempering:
                 self.add_modes(log_mass)
                 yield target, log_weights
 
+        trail = []
         for stage in islice(smc(kernel.particles, path(), kernel.move), 1, None):
             rung = kernel.rung(stage.target.tilt)
+            trail.append((kernel.points, kernel.log_posteriors))
             if rung.power == 1 and not is_crowded:
                 before, rung = rung, self._refitted(rung)
                 if rung.log_mass > before.log_mass + _MISSED:
@@ -236,6 +238,7 @@ class _Tempering:
             rungs.append(rung._replace(mixture=kernel.mixture))
         self.in_reach = set() if is_crowded else set(modes) - self.hidden
         hotter = self._with_every_mode(rungs[:-1]) if is_crowded else rungs[:-1]
+        self._follow_particles(*map(np.concatenate, zip(*trail, strict=True)))
         return [*hotter, self._simplified(rungs[-1])], kernel.points
 
     def _is_crowded(self, log_total: float) -> bool:
@@ -279,14 +282,22 @@ class _Tempering:
         rank = np.argsort(np.argsort(-self.kernel.log_likelihoods)) / self.kernel.count
         return -_NECK_POWER * np.log(rank + _NECK_RANK)
 
+    def _follow_particles(self, trail: np.ndarray, logpdfs: np.ndarray) -> None:
+        """Add the modes that no pilot has found, but that the particles are in or have been in.
+
+        Among several peaks they can lose one on the way, if their mixture has no component for it.
+        """
+        kernel, found, search, points = self.kernel, self.found, self.search, self.kernel.points
+        strays, before = points[~found.members(points).any(0)], set(found.modes)
+        if len(strays) > _STRAYS * kernel.count:
+            search.follow(self.rng.permutation(np.unique(strays, axis=0))[:BATCH], is_known=False)
+        if sum(x.is_normal and x.is_peak for x in search.doubts(found.log_total)) > 1:
+            search.follow(search.starts.isolated(trail, logpdfs, found.modes), is_known=False)
+        self.in_reach |= set(found.modes) - before
+
     def _simplified(self, fitted: Rung) -> Rung:
         """The posterior's rung from the modes' own normals, if they fit the particles as well."""
         kernel, found, points = self.kernel, self.found, self.kernel.points
-        strays, before = points[~found.members(points).any(0)], set(found.modes)
-        if len(strays) > _STRAYS * kernel.count:  # they may be in modes that no pilot has found
-            starts = self.rng.permutation(np.unique(strays, axis=0))[:BATCH]
-            self.search.follow(starts, is_known=False)
-            self.in_reach |= set(found.modes) - before
         if not (modes := found.heavier_than(NEGLIGIBLE, found.log_total)):
             return fitted
         own = Mixture.of_normals([m.normal for m in modes], np.array([m.log_mass for m in modes]))
