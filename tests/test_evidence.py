@@ -120,7 +120,8 @@ def test_a_numpy_prior_alone_limits_the_plan(monkeypatch):
 
 
 @pytest.mark.long
-def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget():
+@pytest.mark.parametrize("key", [KEY, jax.random.key(13)])  # whose pilots and particles miss a mode
+def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget(key):
     calls = []
 
     def eggbox(x):
@@ -131,7 +132,7 @@ def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget():
         unit *= 10 * np.pi  # in place, as many are written
         return np.asarray(unit)
 
-    found = evidence.from_transform(KEY, transform, eggbox, 2, max_evaluations=1e5)
+    found = evidence.from_transform(key, transform, eggbox, 2, max_evaluations=1e5)
     assert found.converged and abs(found.log_z - 235.856) < 4.5 * found.stderr < 0.15
     assert len(found.modes.weights) >= 16 and 31 < found.draws.max() < 10 * np.pi
     assert 9e4 < sum(calls) <= found.num_evaluations + 2 <= 1e5 + 2

@@ -158,6 +158,16 @@ def test_each_check_catches_its_fault(potts):
     assert unvisited == {"levels_not_reached"}
 
 
+def test_a_stuck_chain_is_reported_and_does_not_spoil_the_rest(potts):
+    def trapped(counts):  # it is in one level ten times as long as all others, and sees no way down
+        counts = counts.copy()
+        counts[0, 8, 4:] = 10 * counts[:, 8, 4:].sum(0)
+        counts[0, 8, :4] = 0
+        return counts
+
+    assert faults(potts, counts=trapped) == {"stuck_chains"}
+
+
 def test_two_peaks_give_their_temperature_and_latent_heat(potts):
     energy = np.arange(-400, 1)
     peaks = [

@@ -1,23 +1,25 @@
 """The broad histogram method: region masses from counts of all the moves that were open.
 
 Between two regions, mass_i * (mean moves from i to j) = mass_j * (mean moves from j to i), whatever
-the weights and however the positions were sampled (de Oliveira et al. 1996). The masses are
-the weighted least-squares solution of all those equations.
+the weights and however the positions were sampled (de Oliveira et al. 1996). So the counts are
+flows, as if every move had been proposed, and `rules.transitions` learns and estimates from them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import coo_array, diags_array
-from scipy.sparse.linalg import spsolve
+from jax import Array
+from scipy.special import expit
 
+from jssamc.backends.programs import program
+from jssamc.core.rule import Pooled
 from jssamc.estimates.pooling import left_out_error
 from jssamc.estimates.result import Result
-
-_ANCHOR = 1e-9  # a trace of weight for the visits, which decides what the moves leave open
-_ROUNDING = 1e-14  # and at least this share of a region's equations, lest float64 lose it
+from jssamc.rules import transitions
+from jssamc.support import as_floats
 
 
 @dataclass(frozen=True)
@@ -85,15 +87,30 @@ class Census(NamedTuple):
 
         Each row sums to 1. `by_visits` ignores the counts of moves, which makes a check on them.
         """
-        visits, counts = self.visits.sum(0), self.counts.sum(0)
-        others = [(visits - x, counts - y) for x, y in zip(self.visits, self.counts, strict=True)]
-        rows = []
-        for seen, moves in [(visits, counts), *(others if len(others) > 1 else [(visits, counts)])]:
-            with np.errstate(divide="ignore"):
-                row = self.theta + np.log(seen)
-            row = row if by_visits else balanced(moves, self.offsets, row)
-            rows.append(row - np.logaddexp.reduce(row))
-        return np.array(rows)
+        with np.errstate(divide="ignore"):
+            rows = np.log(_all_and_others(self.visits))
+        if self.offsets and not by_visits:
+            pooled = self._pooled()
+            counted = np.vstack([pooled.log_masses, pooled.left_out])
+            rows += np.log(max(self.counts[..., -1].sum(), 1) / self.visits.sum())
+            rows = np.where(np.isfinite(counted), counted, rows)
+        rows += self.theta
+        return rows - np.logaddexp.reduce(rows, 1, keepdims=True)
+
+    def stuck(self) -> np.ndarray:
+        """Marks each chain with far fewer ways out of a region than others, which is left out."""
+        return np.asarray(self._pooled().is_stuck)
+
+    def _pooled(self) -> Pooled:
+        flows, offsets = _flows(self.counts, self.offsets, self.theta)
+        # No row may be left with only one direction of a pair, which would empty a region.
+        is_shared = np.sum(flows > 0, 0) >= min(len(flows), 2)
+        goals = np.clip(np.arange(len(self.theta))[:, None] + offsets, 0, len(self.theta) - 1)
+        flows *= is_shared & is_shared[goals, np.arange(len(offsets))[::-1]]
+        # A position's moves together tell no more of a chain's luck than one proposal does.
+        looks = self.counts[..., -1]
+        flows *= looks.sum() / max(self.counts[..., :-1].sum(), looks.sum(), 1)
+        return _estimate(as_floats(np.moveaxis(flows, 0, -1)), as_floats(looks.T), offsets)
 
     @staticmethod
     def stderr(left_out: np.ndarray) -> np.ndarray:
@@ -117,21 +134,38 @@ def led_into(counts: np.ndarray, offsets: tuple[int, ...]) -> np.ndarray:
     return np.isin(np.arange(len(counts)), origins + np.asarray(offsets, int)[columns])
 
 
-def balanced(counts: np.ndarray, offsets: tuple[int, ...], rough: np.ndarray) -> np.ndarray:
-    """`rough` log masses, corrected by weighted least squares on every pair's balance."""
-    known, edges = np.isfinite(rough), []
-    for column, offset in enumerate(offsets):
-        if 0 < offset < len(counts):
-            up, down = counts[:-offset, column], counts[offset:, offsets.index(-offset)]
-            (low,) = np.nonzero((up > 0) & (down > 0) & known[:-offset] & known[offset:])
-            edges.append((low, low + offset, up[low], down[low]))
-    if not edges:
+def learned(counts: np.ndarray, offsets: tuple[int, ...], rough: np.ndarray) -> np.ndarray:
+    """`rough` log masses, which must be finite, corrected by the `counts` of all chains."""
+    if not offsets:
         return rough
-    low, high, up, down = map(np.concatenate, zip(*edges, strict=True))
-    gaps = np.log(up / counts[low, -1] * counts[high, -1] / down) - (rough[high] - rough[low])
-    weights, rows = 1 / (1 / up + 1 / down), np.tile(np.arange(len(low)), 2)
-    signs = np.repeat([-1.0, 1.0], len(low))
-    steps = coo_array((signs, (rows, np.append(low, high))), (len(low), len(counts))).tocsr()
-    normal = steps.T @ diags_array(weights) @ steps
-    anchors = _ANCHOR * (1 + counts[:, -1]) + _ROUNDING * normal.diagonal()
-    return rough + spsolve((normal + diags_array(anchors)).tocsc(), steps.T @ (weights * gaps))
+    flows, offsets = _flows(counts, offsets, rough)
+    looks = np.maximum(counts[:, -1] - 1, 0)  # the learner adds one
+    return rough + np.asarray(_correction(as_floats(flows), as_floats(looks), offsets), float)
+
+
+def _flows(
+    counts: np.ndarray, offsets: tuple[int, ...], theta: np.ndarray
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A table of flows under the log weights `theta`, by Barker's rule, and its offsets."""
+    columns = tuple(sorted({-1, 0, 1, *offsets}))
+    flows = np.zeros((*counts.shape[:-1], len(columns)))
+    flows[..., np.searchsorted(columns, offsets)] = counts[..., :-1]
+    goals = np.arange(len(theta))[:, None] + columns
+    inside = np.clip(goals, 0, len(theta) - 1)
+    return flows * (goals == inside) * expit(theta[:, None] - theta[inside]), columns
+
+
+@program("offsets", one_pass=True)
+def _correction(flows: Array, looks: Array, offsets: tuple[int, ...]) -> Array:
+    return transitions.least_squares(flows, looks, jnp.zeros_like(looks), offsets)
+
+
+@program("offsets", one_pass=True)
+def _estimate(flows: Array, looks: Array, offsets: tuple[int, ...]) -> Pooled:
+    zeros = jnp.zeros_like(looks)
+    return transitions.pooled_estimate(zeros, zeros, flows, looks, zeros > 0, offsets)
+
+
+def _all_and_others(visits: np.ndarray) -> np.ndarray:
+    total = visits.sum(0)
+    return np.vstack([total, total - visits if len(visits) > 1 else total])

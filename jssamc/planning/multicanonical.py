@@ -23,7 +23,7 @@ from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.tilted import Tilted
 from jssamc.partitions import Partition
-from jssamc.planning.broad_histogram import Census, Neighbours, balanced, led_into
+from jssamc.planning.broad_histogram import Census, Neighbours, learned, led_into
 from jssamc.rules.planned import FixedRule
 from jssamc.samplers import custom
 from jssamc.support import PyTree, as_floats, generator, whole_number
@@ -154,8 +154,8 @@ class Flattening:
         known = np.isfinite(self.log_masses) | (visits > 0)
         due = visits.sum() / known.sum()
         self._counts = np.where(counts[:, -1:] > 0, _KEPT, 1) * self._counts + counts
-        rough = np.where(known, self._guess + np.log((visits + 1) / (due + 1)), -np.inf)
-        log_masses = balanced(self._counts, census.offsets, rough)
+        rough = self._guess + known * np.log((visits + 1) / (due + 1))
+        log_masses = np.where(known, learned(self._counts, census.offsets, rough), -np.inf)
         self.log_masses = log_masses - np.logaddexp.reduce(log_masses)
         self._sunk = np.where(known, 0, np.minimum(self._sunk + self._unreached(), _DEEPEST))
         self._guess = _filled(self.log_masses, self._shape) - self._sunk

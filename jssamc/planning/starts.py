@@ -146,7 +146,7 @@ class Starts:
     def isolated(self, points: np.ndarray, logpdfs: np.ndarray, known: list[Mode]) -> np.ndarray:
         """The `BATCH` points that are furthest from any higher one, and from the `known` tops.
 
-        Each is likely to be the best of a basin of its own: nearest-better clustering (Preuss 2010).
+        Each is likely the best of a basin of its own: nearest-better clustering (Preuss 2010).
         """
         chosen = self.rng.permutation(np.unique(logpdfs, return_index=True)[1])[:_MOST_CLUSTERED]
         points = points[chosen[np.argsort(-logpdfs[chosen])]]

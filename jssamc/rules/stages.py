@@ -14,7 +14,7 @@ from jax import Array
 from jssamc.backends.reference import Backend
 from jssamc.core.state import Clock
 from jssamc.core.sums import Sum
-from jssamc.rules import transitions
+from jssamc.rules import banded, transitions
 from jssamc.rules.warmup import Note, Refusals, extrapolated, flooding
 from jssamc.support import look_up, nearest
 
@@ -145,14 +145,14 @@ def lesson(clock: Clock, reports: Reports) -> Lesson:
     best = refusals.best_arrival - drop - rise + look_up(rise, nearest(since > 0))
 
     rates, band = counts / (total[:, None] + 1), counts.shape[1] // 2
-    mutual = jnp.sqrt(rates) * jnp.sqrt(transitions.reversed_flows(rates))
+    mutual = jnp.sqrt(rates) * jnp.sqrt(banded.reversed_flows(rates))
     lengths = jnp.abs(jnp.arange(-band, band + 1.0)).at[band].set(band + 1)
     mobility = jnp.sum(mutual * lengths**2, 1) + 1 / (total + 1)
     flux, squares = moments[:, ::2], moments[:, 1::2]
     noise = total * jnp.sum((squares + _TRACE**2) / (flux + _TRACE) ** 2, 1, where=flux > 0)
     mobility, noise = (look_up(x, nearest(total >= 1)) for x in (mobility, noise))
 
-    moved = jnp.abs(transitions.at_goals(rise, band) - rise[:, None])
+    moved = jnp.abs(banded.at_goals(rise, banded.offsets_of(counts)) - rise[:, None])
     surprise = jnp.sum(mutual * moved, 1) / (_SURPRISE * (mutual.sum(1) + _TRACE**2))
     ageing = _stage_rounds(clock, counts.size) / (_MEMORY * jnp.maximum(clock.round, 1))
     kept = jnp.exp(-ageing - surprise**2) * clock.warming

@@ -2,14 +2,18 @@
 
 A flow from one region to another is the sum of the acceptance probabilities of such proposals.
 `flows[i, band + d]` is that from region i to i + d, and the middle column is what left the band.
+With `offsets`, the columns are those values of d alone: see `banded`.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssamc.core.rule import Pooled
-from jssamc.support import PyTree
+from jssamc.rules.banded import Offsets, at_goals, offsets_of, reversed_flows, stationary
 
 # A trace of flow to the visit counts, which decides what the flows leave open.
 _ANCHOR = 1e-6
@@ -26,26 +30,12 @@ def band_for(regions: int) -> int:
     return regions - 1 if regions <= 64 else 16 if regions <= 2048 else 4
 
 
-def at_goals(values: Array, band: int) -> Array:
-    """For each entry of a table of flows, the value of the region that it leads to; 0 if none."""
-    goals = jnp.arange(len(values))[:, None] + jnp.arange(2 * band + 1)
-    return jnp.pad(values, band)[goals]
-
-
-def reversed_flows(flows: Array) -> Array:
-    """For each entry, the flow in the other direction."""
-    band = flows.shape[1] // 2
-    columns = jnp.arange(2 * band + 1)
-    padded = jnp.pad(flows, ((band, band), (0, 0)))
-    return padded[jnp.arange(len(flows))[:, None] + columns, 2 * band - columns]
-
-
-def reweighted(flows: Array, rise: Array) -> Array:
+def reweighted(flows: Array, rise: Array, offsets: Offsets = None) -> Array:
     """`flows` as they stand under log weights that are higher by `rise`.
 
     The change is split evenly between two directions, which leaves their product as it was.
     """
-    fall = (rise[:, None] - at_goals(rise, flows.shape[1] // 2)) / 2
+    fall = (rise[:, None] - at_goals(rise, offsets_of(flows, offsets))) / 2
     return flows * jnp.exp(jnp.clip(fall, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
@@ -65,21 +55,23 @@ def is_stuck(flows: Array, visits: Array, anywhere: bool = False) -> Array:
     return stuck & (2 * stuck.sum() < len(stuck))
 
 
-def balance(flows: Array, log_tilt: Array, visited: Array) -> Array:
+def balance(flows: Array, log_tilt: Array, visited: Array, offsets: Offsets = None) -> Array:
     """The factor by which each region's visit count should be corrected, for the flows to balance.
 
     They were counted under fixed reference weights, and `exp(log_tilt)` turns visits into visits
     under those. What left the band is taken to come back as it left, which pulls the answer
     towards the plain visit counts just as far as the flows are unknown.
     """
-    band = flows.shape[1] // 2
+    band, offsets = flows.shape[1] // 2, offsets_of(flows, offsets)
     scale = jnp.exp(jnp.clip(log_tilt, -_LARGEST_TILT, _LARGEST_TILT))
-    flows = jnp.where(visited[:, None] & at_goals(visited, band), flows * scale[:, None], 0)
+    flows = jnp.where(visited[:, None] & at_goals(visited, offsets), flows * scale[:, None], 0)
     leaks = flows[:, band] + _ANCHOR * jnp.min(scale, where=visited, initial=1)
-    return _stationary(flows, leaks, leaks)
+    return stationary(flows, leaks, leaks, offsets)
 
 
-def pooled_estimate(theta: Array, shift: Array, flows: Array, visits: Array, seen: Array) -> Pooled:
+def pooled_estimate(
+    theta: Array, shift: Array, flows: Array, visits: Array, seen: Array, offsets: Offsets = None
+) -> Pooled:
     """The log masses under which all chains' flows balance, though no one chain need span them.
 
     The chains are on the last axis. One's `flows` are under its log weights `theta`, and its
@@ -87,7 +79,7 @@ def pooled_estimate(theta: Array, shift: Array, flows: Array, visits: Array, see
     """
     reference = theta[:, 0] + jnp.mean(theta - theta[:, :1], -1)
     rise = reference[:, None] - theta
-    flows = jax.vmap(reweighted, -1, -1)(flows, rise)
+    flows = jax.vmap(partial(reweighted, offsets=offsets), -1, -1)(flows, rise)
     stuck = is_stuck(flows, visits, anywhere=True)
 
     def all_and_others(x: Array) -> Array:
@@ -99,7 +91,7 @@ def pooled_estimate(theta: Array, shift: Array, flows: Array, visits: Array, see
 
     def estimate(flows: Array, visits: Array, seen: Array, shift: Array, chains: Array) -> Array:
         tilt = jnp.clip(shift / chains, -_LARGEST_TILT, _LARGEST_TILT)
-        factors = balance(flows, tilt, visits > 0)
+        factors = balance(flows, tilt, visits > 0, offsets)
         return reference + tilt + jnp.log(jnp.maximum(visits, 0.5 * (seen > 0)) * factors)
 
     totals = map(all_and_others, (flows, visits, 1.0 * seen, shift - rise, jnp.ones(len(stuck))))
@@ -107,56 +99,22 @@ def pooled_estimate(theta: Array, shift: Array, flows: Array, visits: Array, see
     return Pooled(rows[0], rows[1:], stuck)
 
 
-def least_squares(flows: Array, visits: Array, guess: Array) -> Array:
+def least_squares(flows: Array, visits: Array, guess: Array, offsets: Offsets = None) -> Array:
     """Log masses, less the log weights of the `flows`, that best fit each pair's ratio of rates.
 
     It is rougher than `balance`, but holds over any range. The `guess` decides what the flows
     leave open, and counts for as much as the flow that left the band.
     """
-    band, back = flows.shape[1] // 2, reversed_flows(flows)
+    band, offsets = flows.shape[1] // 2, offsets_of(flows, offsets)
+    back = reversed_flows(flows, offsets)
     weights = jnp.sqrt(flows + _UNSEEN) * jnp.sqrt(back + _UNSEEN) - _UNSEEN
     weights = jnp.maximum(weights, 0) / (1 + weights / _SUREST)
     excess = jnp.log(visits + 1) - guess
-    excess = at_goals(excess, band) - excess[:, None]
+    excess = at_goals(excess, offsets) - excess[:, None]
     # A flow near 0 may lack its rare large terms, so it only bounds the ratio.
     least = jnp.log(flows) - jnp.log(back + _UNSEEN) + excess
     most = jnp.log(flows + _UNSEEN) - jnp.log(back) + excess
     sources = -jnp.sum(weights * jnp.clip(0, least, most), 1)
-    is_next = (jnp.abs(jnp.arange(-band, band + 1)) == 1) & at_goals(
-        jnp.ones(len(flows), bool), band
-    )
+    is_next = at_goals(jnp.ones(len(flows), bool), offsets) & (np.abs(offsets) == 1)
     leaks = weights[:, band] + (jnp.arange(len(flows)) == jnp.argmax(visits))
-    return guess + _stationary(weights + _TIE * is_next, leaks, sources)
-
-
-def _stationary(flows: Array, leaks: Array, sources: Array) -> Array:
-    """The x at which each region loses, by its flows and its leak, what flows and its source bring.
-
-    The solve is a banded elimination with no subtraction (Grassmann, Taksar and Heyman 1985), so
-    it is accurate in float32, in O(regions * band^2).
-    """
-    regions, band = len(flows), flows.shape[1] // 2
-    if not band:
-        return sources / leaks
-
-    # The window holds the flows among regions k - band .. k; each pass drops one and adds one.
-    outward = jnp.pad(flows[:, :band], ((0, band), (0, 0)))
-    inward = jnp.pad(reversed_flows(flows)[:, :band], ((0, band), (0, 0)))
-    leaks, sources = (jnp.pad(x, (0, band), constant_values=1) for x in (leaks, sources))
-
-    def eliminate(carry: PyTree, new: PyTree) -> tuple[PyTree, PyTree]:
-        window, leak, source = carry
-        window = jnp.pad(window, (0, 1)).at[band, :band].set(new[0]).at[:band, band].set(new[1])
-        leak, source = jnp.append(leak, new[2]), jnp.append(source, new[3])
-        leaving, arriving = window[0, 1:], window[1:, 0] / (window[0, 1:].sum() + leak[0])
-        own = source[0] / (leaving.sum() + leak[0])
-        window = window[1:, 1:] + arriving[:, None] * leaving
-        return (window, leak[1:] + arriving * leak[0], source[1:] + own * leaving), (own, arriving)
-
-    def substitute(later: Array, row: PyTree) -> tuple[Array, Array]:
-        factor = row[0] + jnp.sum(row[1] * later)
-        return jnp.append(factor, later[:-1]), factor
-
-    start = jnp.zeros((band, band)), jnp.ones(band), jnp.ones(band)
-    _, rows = lax.scan(eliminate, start, (outward, inward, leaks, sources), length=regions + band)
-    return lax.scan(substitute, jnp.zeros(band), rows, reverse=True)[1][band:]
+    return guess + stationary(weights + _TIE * is_next, leaks, sources, offsets)

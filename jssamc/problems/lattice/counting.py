@@ -75,6 +75,9 @@ def failures(model: Model, census: Census, counts: Counts) -> list[Caution]:
     if missing := max(int(census.unreached().sum()), int(lacks_ground)):
         message = f"At least {missing} level(s) exist but were not reached. Raise num_steps."
         failed.append(Caution(message, "levels_not_reached", missing))
+    if stuck := int(census.stuck().sum()):
+        message = f"{stuck} chain(s) were stuck, and are left out of ln g. Raise num_steps."
+        failed.append(Caution(message, "stuck_chains", stuck))
     if chains < 2 or missing:
         return failed
     far = 4 + 30 / (chains - 1)  # far out in Student's t
