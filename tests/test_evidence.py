@@ -238,3 +238,23 @@ def test_reports(two_modes):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.long
+def test_a_prior_with_a_second_mode_far_from_the_position():
+    found = evidence.fit(
+        KEY,
+        lambda x: jnp.logaddexp(norm.logpdf(x, -2, 1).sum(), norm.logpdf(x, 2, 1).sum()),
+        lambda x: norm.logpdf(0.5, x, 2).sum(),
+        jnp.full(10, 2.0),
+    )
+    exact = np.logaddexp(*10 * stats.norm.logpdf(0.5, [-2, 2], 5**0.5)) - np.log(2)
+    assert found.converged and abs(found.log_z - exact) < 4.5 * found.stderr < 0.05
+
+
+@pytest.mark.long
+def test_a_heavy_tailed_likelihood_far_out_in_a_heavy_tailed_prior():
+    cauchy = jax.scipy.stats.cauchy.logpdf
+    found = evidence.fit(KEY, cauchy, lambda x: cauchy(1000.0, x), 0.0)
+    exact = stats.cauchy.logpdf(1000, 0, 2)
+    assert found.converged and abs(found.log_z - exact) < 4.5 * found.stderr < 0.05

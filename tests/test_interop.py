@@ -221,3 +221,14 @@ def test_a_missing_extra_names_the_install_command(monkeypatch, name, use):
     monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match=f"pip install {name}"):
         use()
+
+
+def test_a_numpyro_site_whose_support_depends_on_another():
+    numpyro = pytest.importorskip("numpyro")
+
+    def model():
+        top = numpyro.sample("top", numpyro.distributions.Gamma(10.0, 2.0))
+        numpyro.sample("under", numpyro.distributions.Uniform(0, top).expand([2]).to_event(1))
+
+    sites = interop.numpyro_target(KEY, model).constrain({"top": np.log(50), "under": jnp.zeros(2)})
+    np.testing.assert_allclose(sites["under"], 25, rtol=1e-5)

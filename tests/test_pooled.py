@@ -1,5 +1,7 @@
 """What `adaptive`'s chains learn and estimate together, against exact answers."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import special
 
 import jssamc
 from experiments.real_targets import flat
+from jssamc.estimates import checks, relay
 from jssamc.rules import transitions
 
 SIZE = 120
@@ -117,3 +120,50 @@ def test_the_count_of_magic_squares():
     result = jssamc.run(KEY, jssamc.adaptive(*parts), start, num_steps=3_000_000)
     assert result.converged
     assert_close(result.log_probs[0], result.log_probs_stderr[0], truth[0], 0.2, 20)
+
+
+@pytest.mark.long
+def test_chains_on_the_two_branches_of_a_hysteresis_loop_do_not_pass():
+    spins, fields = 100, jnp.linspace(-0.4, 0.4, 41)  # of Curie and Weiss, well below T_c
+
+    def energy(total, rung):
+        return -0.75 * total**2 / spins - fields[rung] * total
+
+    def flip_or_change_field(noise, state):
+        (ups, rung), (kind, which) = state, noise.uniform
+        change = jnp.where(kind < 0.8, jnp.where(which * spins < ups, -1, 1), 0)
+        rung = jnp.clip(rung + (kind > 0.8) * jnp.where(which < 0.5, -1, 1), 0, len(fields) - 1)
+        return jnp.stack([ups + change, rung]), 0.0
+
+    sampler = jssamc.adaptive(
+        lambda state: -energy(2 * state[0] - spins, state[1]),
+        jssamc.by_index(lambda state: state[1], len(fields)),
+        jssamc.metropolis(flip_or_change_field, uniforms=2),
+    )
+    starts = jssamc.per_chain(jnp.array([[0, 0]] * 7 + [[spins, 40]] * 13))
+    draws = jssamc.run(KEY, sampler, starts, num_steps=1_000_000).draws
+    assert relay.camps(draws, 1, (41,)) > 4 * checks.SIGNS["separation"].limit
+    shuffled = make_rng(2).permuted(np.asarray(draws.region), axis=0)
+    assert relay.camps(replace(draws, region=shuffled), 1, (41,)) < 0.05
+
+
+@pytest.mark.long
+def test_a_local_move_that_leaves_far_parts_of_the_position_behind_does_not_pass():
+    beads, watched = 200, 9  # a harmonic chain, whose slowest mode takes 1e7 steps
+
+    def nudge(noise, x):
+        i, step = (noise.uniform[0] * beads).astype(int), 1.5 * noise.normal[0]
+        left, right = jnp.where(i > 0, x[i - 1], 0), x[jnp.minimum(i + 1, beads - 1)]
+
+        def energy(here):
+            return ((here - left) ** 2 + (i < beads - 1) * (right - here) ** 2) / 2
+
+        change = energy(x[i]) - energy(x[i] + step)
+        return jssamc.Change(jssamc.Edit(i, x[i] + step), change, (i == watched) * step)
+
+    sampler = jssamc.adaptive(
+        lambda x: -jnp.sum(jnp.diff(x, prepend=0.0) ** 2) / 2,
+        jssamc.by_statistic(lambda x: x[watched], np.linspace(-9.5, 9.5, 13)),
+        jssamc.local(nudge, normals=1, uniforms=1),
+    )
+    fires(jssamc.run(KEY, sampler, jnp.zeros(beads), num_steps=2_000_000), "separation")

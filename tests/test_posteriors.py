@@ -156,3 +156,23 @@ def test_a_numpyro_model_is_tabulated_on_its_own_scale():
     table = jssamc.run(KEY, jssamc.adaptive(target.logdensity_fn), target.start).parameters
     assert table.names == ("rate",)
     assert_close(table.mean, table.stderr, 4.5, 0.05, chains=20)
+
+
+@pytest.mark.long
+def test_a_heavy_tail_is_left_to_the_flat_histogram():
+    result = jssamc.run(KEY, jssamc.adaptive(lambda x: -jnp.log1p(x**2)), 0.0)
+    assert result.converged and not is_hamiltonian(result.plan)
+
+    def is_far(x):
+        return jnp.abs(x) > 100
+
+    exact = 2 * np.arctan(1 / 100) / np.pi
+    assert_close(result.expectation(is_far), result.expectation_stderr(is_far), exact, 5e-4, 20)
+
+
+@pytest.mark.long
+def test_an_angle_whose_mode_is_half_a_turn_from_the_start():
+    result = jssamc.run(KEY, jssamc.adaptive(lambda x: 20 * jnp.cos(x - 3.0)), 0.0)
+    table = result.parameters
+    assert result.converged
+    assert_close(np.sin(table.mean - 3), table.stderr, 0, 0.01, 20)

@@ -29,6 +29,7 @@ from jssamc.support import (
 )
 
 _FEWEST_IN_AN_EVENT = 30  # effective draws, for their own spread to give its error
+_MOST_TELLING = 0.9  # the probability of a region, for its error to tell the effective draws
 
 
 @record
@@ -76,11 +77,17 @@ class Draws:
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
         """The standard error of `expectation(fn)`, by leaving out each chain in turn.
 
-        For an event that few draws decide, it is at least the weight of the heaviest draw: chains
+        For an event that few draws decide, it is at least the weight of one effective draw: chains
         cannot show what none of them has seen.
         """
         frozen = lax.stop_gradient(self)
         weights = jnp.exp(frozen.log_weight)
+
+        probs = jnp.exp(frozen._log_probs)
+        lumps = pooling.left_out_error(jnp.exp(frozen._left_out)) ** 2 / (probs * (1 - probs))
+        one_draw = jnp.max(
+            lumps, where=(probs > 0) & (probs < _MOST_TELLING), initial=weights.max()
+        )
 
         def is_scarce(event: Array) -> Array:
             own = _scaled(weights, event)
@@ -93,7 +100,7 @@ class Draws:
             found = pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
             is_event = jnp.all((values == 0) | (values == 1), (0, 1))
             is_blind = is_event & (is_scarce(values) | is_scarce(1 - values))
-            return jnp.hypot(found, jnp.where(is_blind, weights.max(), 0))
+            return jnp.hypot(found, jnp.where(is_blind, one_draw, 0))
 
         return jax.tree.map(error, frozen._values(fn))
 

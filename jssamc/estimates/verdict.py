@@ -111,7 +111,10 @@ def _as_a_relay(
     together = {
         "partly_found": jnp.sum(seen & (jnp.sum(late > 0, 1) < min(relay.QUORUM, count))),
         "missing_trips": relay.missing_crossings(draws, walkers, sampler.partition.shape),
-        "separation": relay.separation(draws, walkers, sampler.move.is_local),
+        "separation": jnp.maximum(
+            relay.separation(draws, walkers, sampler.move.is_local),
+            relay.camps(draws, walkers, sampler.partition.shape),
+        ),
         "spread": errors.max(),
         "uneven_visits": jnp.abs(jnp.log(ratios)).max() / jnp.log(_UNEVEN_TOGETHER),
         "drift": own["drift"] / _DRIFT_TOGETHER,

@@ -44,7 +44,7 @@ def numpyro_target(
     require("numpyro")
     from numpyro import handlers
     from numpyro.infer import init_to_sample
-    from numpyro.infer.util import initialize_model
+    from numpyro.infer.util import constrain_fn, initialize_model
 
     if callable(key):
         raise TypeError("the key comes first: numpyro_target(key, model, *args, **kwargs).")
@@ -76,7 +76,10 @@ def numpyro_target(
         return found.log_prior + found.log_likelihood
 
     def constrain(position: Sites, params: Mapping[str, Any] | None = None) -> Sites:
-        return postprocess(*args, **keywords(params))(position)
+        # NumPyro's `postprocess` may keep a support where it was at the start.
+        given, seeded = keywords(params), handlers.seed(model, 0)
+        sites = constrain_fn(seeded, args, given, position, return_deterministic=not enumerates)
+        return {**postprocess(*args, **given)(position), **sites} if enumerates else sites
 
     vars(logdensity_fn)["constrain"] = constrain  # for a result's table, and its corner plot
     return NumpyroTarget(start.z, logdensity_fn, constrain)

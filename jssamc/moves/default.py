@@ -174,7 +174,7 @@ class Learned(Move):
         there = mixture and lanes.logpdf(mixture, flatten_reals(proposed))
         if circles is not None:  # only a walk goes round
             ratios.append((jnp.any(circles.turns(y) != 0), -jnp.inf))
-            proposed = with_reals(position, y + wound)
+            proposed = proposed if self.alone else with_reals(position, y + wound)
 
         def log_ratio(region: Array) -> Array:
             ratio = walk_ratio(region)

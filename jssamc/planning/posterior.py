@@ -38,7 +38,7 @@ class PosteriorRule(Unweighted):
 
 
 def hamiltonian_plan(explorers: Particles, modes: Modes | None) -> Plan | None:
-    """With jumps if they are needed. None if it meets walls, or leaves some particles apart."""
+    """With jumps if they are needed. None at walls or heavy tails, or if particles stay apart."""
     warm_up = WarmUp(explorers)
     if (window := warm_up.run()) is None:
         return None
@@ -47,7 +47,7 @@ def hamiltonian_plan(explorers: Particles, modes: Modes | None) -> Plan | None:
         warm_up = WarmUpWithJumps(explorers, cast(Jumps, modes.move(MOST_DENSE)))
         window = cast(Window, warm_up.run())
         is_apart = not _crosses(window, modes, jumps=True)
-    if is_apart or warm_up.has_strays(window):
+    if is_apart or warm_up.has_heavy_tail(window) or warm_up.has_strays(window):
         return None
     energies = -window.logdensities.ravel()
     edges = np.unique(np.quantile(energies, np.arange(1, _REGIONS) / _REGIONS, method="nearest"))

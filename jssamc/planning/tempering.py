@@ -21,7 +21,7 @@ from jssamc.backends.choice import checked_name
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
 from jssamc.mixtures.selection import MOST_FITTED
-from jssamc.planning import prior
+from jssamc.planning import islands, prior
 from jssamc.planning.catalogue import Mode, log_mass_of
 from jssamc.planning.coverage import FEW_PARTICLES, NEGLIGIBLE, HeatedModes, covered
 from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
@@ -103,6 +103,8 @@ def temper(
         kernel = MixtureKernel(target, rng, count, budget, checked_name(backend))
         fit = prior.spread(kernel, points[0], PRIOR)
         if box is None or (holds := prior.walls_hold(plain, box, box.inside(kernel.points))).all():
+            if islands.spread_to_other_modes(kernel, fit[0]):
+                fit = Normal.robust(kernel.points), np.inf
             return _Tempering(kernel, *fit).ladder(points)
         box = box._replace(walled=box.walled & holds) if (box.walled & holds).any() else None
 
@@ -128,6 +130,8 @@ class _Tempering:
         hot = kernel.points, kernel.mixture
         search.follow(known, is_known=True)
         search.run(self._early_doubts)
+        if len(top := islands.likelihood_top(kernel, known[0], found.modes)):
+            search.follow(top, is_known=True)
         for mode in found.heavier_than(_WORTH_REPEATING, found.log_total)[:1]:
             self.target.require_precision(mode.normal.draws(np.random.default_rng(0), 64), 1.0)
         while True:

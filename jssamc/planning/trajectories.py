@@ -34,6 +34,8 @@ _TRIAL_STEPS, _LONGER, _PATIENCE = 3, 1.5, 2  # of the search: for each length; 
 _CAUTION, _MOST_CAUTIONS = 0.6, 2  # the step shrinks so, while trajectories diverge
 _WALLED = 0.02  # the share of trajectories that leave the support, for other steps to do better
 _MOST_LOOKS = 4  # for strays, since a particle in a long tail comes back
+# A tail is probed so many times further out than any draw, and must fall as this power at least.
+_FURTHER, _LIGHT_POWER = 10.0, 5.0
 _POWER_ITERATIONS = 30
 _JUMP_SHARE = 0.4  # each costs as much as a trajectory, and most go to the same mode
 
@@ -110,6 +112,25 @@ class WarmUp:
                 return False
             window = _joined(window, self._window(2 * _WINDOW, tunes=False))
         return True
+
+    def has_heavy_tail(self, window: Window) -> bool:
+        """Whether the mass falls as a low power, along a coordinate, a leaf or all of them.
+
+        Trajectories of one length seldom get far into such a tail, and all chains miss it alike.
+        """
+        points, sizes = np.concatenate(window.points), _real_sizes(self.particles.positions)
+        offsets = points - np.median(points, 0)
+        squares = (offsets / (np.median(abs(offsets), 0) + np.finfo(float).tiny)) ** 2
+        leaves = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
+        singles = np.argsort(-squares.max(0))[:_PARTICLES, None] == np.arange(sum(sizes))
+        groups = np.vstack([leaves.any(0), leaves[: _PARTICLES // 2], singles])
+        groups = groups[np.arange(_PARTICLES) % len(groups)]
+        extreme = np.argmax(groups @ squares.T, 1)
+        far = points[extreme] + (_FURTHER - 1) * groups * offsets[extreme]
+        probe = replace(self.particles)
+        probe.place(_with_rows(probe.positions, far))
+        falls = probe.walkers.logdensity - window.logdensities.ravel()[extreme]
+        return bool(np.any(falls / math.log(_FURTHER) + groups.sum(1) > -_LIGHT_POWER))
 
     def _principal(self, fitted: Window, window: Window) -> np.ndarray:
         """The draws of `window` along the first principal axis of `fitted`, within the metric."""
@@ -210,6 +231,17 @@ class WarmUpWithJumps(WarmUp):
 def _rows(positions: PyTree) -> np.ndarray:
     leaves = [np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(positions) if is_real(x)]
     return np.concatenate(leaves, 1, dtype=float)
+
+
+def _real_sizes(positions: PyTree) -> list[int]:
+    return [x[0].size for x in jax.tree.leaves(positions) if is_real(x)]
+
+
+def _with_rows(positions: PyTree, rows: np.ndarray) -> PyTree:
+    parts = iter(np.split(rows, np.cumsum(_real_sizes(positions)), 1))
+    return jax.tree.map(
+        lambda x: next(parts).reshape(x.shape).astype(x.dtype) if is_real(x) else x, positions
+    )
 
 
 def _joined(first: Window, second: Window) -> Window:
