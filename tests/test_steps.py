@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import assert_close, make_rng, run
+from exact import KEY, assert_close, make_rng, run
+from scipy import stats
 
 import jssamc
 from jssamc.estimates.steps import Integrand, leibniz_term
+from jssamc.problems import evidence
 
 
 def lennard_jones(r, sigma):
@@ -75,3 +77,35 @@ def test_a_gradient_through_a_kink_is_right_and_has_an_error_bar():
     assert error > 1e-3
     with pytest.raises(ValueError, match="the function that is averaged has a step"):
         jax.grad(lambda c: sampled(KINKS["abs"], c).expectation(lambda x, c: x > c))(0.5)
+
+
+def test_reweighting_to_a_wider_support_is_refused():
+    def apart(x, gap):
+        return jnp.where(abs(x[0] - x[1]) > gap, -x @ x / 2, -jnp.inf)
+
+    sampler = jssamc.mcmc(apart, jssamc.by_energy([1.0]), jssamc.random_walk(1.5))
+    draws = jssamc.run_chains(
+        KEY, sampler, jnp.array([-1.0, 1]), num_steps=20_000, params=0.5
+    ).draws
+    narrower, exact = draws.reweight(0.8), np.diff(stats.norm.logsf(np.array([0.5, 0.8]) / 2**0.5))
+    assert_close(narrower.log_z_ratio, narrower.log_z_ratio_stderr, exact, 0.01, 20)
+    with pytest.raises(ValueError, match="widest support"):
+        draws.reweight(0.45)
+    assert np.isnan(jax.jit(lambda gap: draws.reweight(gap).log_z_ratio)(0.45))
+
+
+@pytest.mark.long
+def test_the_gradient_of_an_evidence_with_a_little_mass_at_a_wall_that_stays_put():
+    def log_prior(x, background):
+        return jnp.where(x > 0, -((x / 5) ** 2) / 2, -jnp.inf)
+
+    def log_likelihood(x, background):
+        return -2 * (3 - x - background) ** 2
+
+    def exact(background):
+        gap = 3 - background
+        return -(gap**2) / 50.5 + stats.norm.logcdf(4 * gap / 4.04**0.5)
+
+    plan = evidence.fit(KEY, log_prior, log_likelihood, 1.0, params=2.0).plan
+    slope, error = jssamc.run_plan(KEY, plan, num_steps=30_000, params=2.0).gradient("log_z")
+    assert_close(slope, error, (exact(2.001) - exact(1.999)) / 0.002, 0.025, 16)

@@ -14,17 +14,19 @@ from jssamc.core.sampler import Sampler
 from jssamc.estimates import pooling
 from jssamc.estimates.columns import by_name
 from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
-from jssamc.estimates.steps import Integrand, leibniz_term
+from jssamc.estimates.steps import Integrand, has_grown, leibniz_term
 from jssamc.positions import describe
 from jssamc.precision import in_own_precision
 from jssamc.support import (
     PyTree,
     function,
     is_key,
+    is_traced,
     nearest,
     record,
     same_structure,
     systematic,
+    underived,
     whole_number,
 )
 
@@ -187,7 +189,8 @@ class Draws:
     def reweight(self, params: PyTree) -> "Draws":
         """The same draws, weighted for the target at other `params`, such as another temperature.
 
-        This holds only where the run went: check `effective_sample_size()`.
+        This holds only where the run went: check `effective_sample_size()`. A wider support is
+        refused, or NaN under `jit`.
         """
         if self._sampler is None or self._params is None:
             raise ValueError(
@@ -206,6 +209,14 @@ class Draws:
         factor = jnp.where(
             self._log_factor > -jnp.inf, self._log_factor + logdensity - self.logdensity, -jnp.inf
         )
+        frozen = underived((self.position, self._stored, self._params, params))
+        is_wider = has_grown(self._sampler.logdensity_fn, *frozen)
+        if not is_traced(is_wider) and is_wider:
+            raise ValueError(
+                "these params allow positions that the run's did not, so it has no draws there. "
+                "Run at the params with the widest support, and reweight from those."
+            )
+        factor = jnp.where(is_wider, jnp.nan, factor)
         return replace(self, logdensity=logdensity, _log_factor=factor, _params=params)
 
     @property

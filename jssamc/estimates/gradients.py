@@ -85,8 +85,8 @@ def zero_variance_weights(points: Array, slopes: Array, weights: Array) -> Array
     """`weights`, corrected by the control variates of Mira, Solgi and Imparato (2013).
 
     By parts, the log density's `slopes` g have mean 0, and so has each x g + 1. A regression on
-    them removes most of the noise from the mean of a smooth function. A step in the density adds
-    a term, so one whose mean is not 0 is left out.
+    them removes most of the noise from the mean of a smooth function. It needs a density with no
+    step. A control variate whose mean is plainly not 0 is left out.
     """
     controls = jnp.nan_to_num(jnp.hstack([slopes, (points - weights @ points) * slopes + 1]))
     mean = weights @ controls

@@ -28,6 +28,7 @@ _LEAST_STEP = 3e-5  # of the integrand at the draw: above the seams in special f
 _ROUNDING = 4  # in units of the log density's last place
 _MARGIN = 16  # widths of the last interval, so that rounding alone does not move a step out of it
 _NUDGES = (1e-3, 0.0), (-1e-3, 0.0), (0.1, 0.1), (-0.1, -0.1)  # of params: relative, and absolute
+_FAR_BELOW = 50.0  # the draws' highest log density: a place that is lower holds no mass
 _SAME_STEP = 0.25  # a step whose height changes by less than this share is still there
 
 
@@ -99,6 +100,52 @@ def leibniz_term(integrand: Integrand, positions: PyTree, stored: Array, params:
         return zero(draws, params), term * sum(jnp.sum(slopes[i]).astype(float) for i in moving)
 
     return zero((positions, stored), jax.tree.map(jnp.asarray, params))
+
+
+def has_a_step(
+    logdensity_fn: Callable[..., Array], points: Array, stored: Array, params: PyTree
+) -> Array:
+    """Whether a density of vectors has a step or a wall near `points`, or a loop may hide one."""
+    integrand = Integrand((_Shifted(logdensity_fn),))
+    spread = jnp.std(points, range(stored.ndim), where=stored[..., None])
+    shifted = jnp.zeros_like(spread), spread, params
+    closed = jax.make_jaxpr(lambda *args: integrand(*args))(spread, shifted)
+    sources = [switches.POSITION, switches.PARAMS, *[0] * (len(closed.in_avals) - 2)]
+    found = switches.moving_switches(closed, sources)
+    if not found or set(map(id, found)) & set(map(id, switches.open_loops(closed))):
+        return jnp.array(bool(found))
+    return _a_step_moves(integrand, (0,), points, stored, shifted)
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    """Every step moves with its first param, a shift in units of the second."""
+
+    logdensity_fn: Callable[..., Array]
+
+    def __call__(self, point: Array, params: tuple[Array, Array, PyTree]) -> Array:
+        return self.logdensity_fn(point + params[0] * params[1], params[2])
+
+
+@program("logdensity_fn", one_pass=True)
+def has_grown(
+    logdensity_fn: Callable[..., Array], positions: PyTree, stored: Array, old: PyTree, new: PyTree
+) -> Array:
+    """Whether the `new` params put mass beside the draws where the `old` allowed none."""
+    keys = jax.random.split(jax.random.key(0))
+    picks = jax.random.choice(keys[0], stored.size, (3, _LINES), p=stored.ravel() / stored.sum())
+    lengths = 2 ** jax.random.uniform(keys[1], (_LINES,), float, *_LENGTHS)
+
+    def line(leaf: Array) -> Array:
+        start, a, b = leaf.reshape(stored.size, *leaf.shape[stored.ndim :])[picks]
+        if not jnp.issubdtype(leaf.dtype, jnp.number):
+            return jnp.stack([start, start])
+        end = start + ((a - b).T * lengths).T.astype(leaf.dtype)
+        return jnp.stack([start, end])
+
+    both = jax.vmap(jax.vmap(logdensity_fn, (0, None)), (0, None))
+    before, after = (both(jax.tree.map(line, positions), x) for x in (old, new))
+    return jnp.any(~(before[1] > -jnp.inf) & (after[1] > after[0].max() - _FAR_BELOW))
 
 
 def _term(

@@ -1,5 +1,6 @@
 """The evidence of a run of its ladder in pure JAX, with its gradient: what `run_plan` gives."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 import jssamc
 from jssamc.derivatives import has_gradient
 from jssamc.estimates.gradients import with_slope, zero_variance_weights
-from jssamc.estimates.steps import Integrand, leibniz_term
+from jssamc.estimates.steps import Integrand, has_a_step, leibniz_term
 from jssamc.planning import Ladder
 from jssamc.support import underived
 
@@ -32,6 +33,17 @@ def estimates(ladder: Ladder, result: jssamc.Result) -> Estimates:
     return Estimates(values, result.noted(support_moved=has_moved), ("ladder_log_z",))
 
 
+@dataclass(frozen=True)
+class _FirstTerms:
+    """The log prior of a ladder's point; or with 2 for `count`, the log joint density."""
+
+    model: Any
+    count: int
+
+    def __call__(self, point: Array, tables: Any) -> Array:
+        return jnp.sum(jnp.stack(self.model.terms(tables.vector(point), tables.data)[: self.count]))
+
+
 def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:
     """Zero, with the derivative of log Z by Fisher's identity.
 
@@ -41,19 +53,17 @@ def _log_z_change(inputs: tuple[Ladder, jssamc.Draws]) -> Array:
     ladder, draws = inputs
 
     def change(rung: int, num_terms: int) -> Array:
-        def logdensity(point: Array, tables: Any) -> Array:
-            terms = ladder.model.terms(tables.vector(point), tables.data)
-            return jnp.sum(jnp.stack(terms[:num_terms]))
-
-        points, weights = draws.within(rung).relabelled(draws.position.point).flattened()
+        logdensity, own = _FirstTerms(ladder.model, num_terms), draws.within(rung)
+        points, weights = own.relabelled(draws.position.point).flattened()
         if has_gradient(logdensity, points[0], frozen := underived(ladder.params)):
             slopes = jax.vmap(jax.grad(logdensity), (0, None))(points, frozen)
-            weights = zero_variance_weights(points, slopes, weights)
+            is_cut = has_a_step(logdensity, draws.position.point, own.stored, frozen)
+            weights = jnp.where(is_cut, weights, zero_variance_weights(points, slopes, weights))
         values = jax.vmap(logdensity, (0, None))(points, ladder.params)
         model, positions = ladder.model, underived(ladder).positions(draws.position)
         terms: Any = model.log_prior, model.log_likelihood
         integrand = Integrand(terms[:num_terms])
-        zero = leibniz_term(integrand, positions, draws.within(rung).stored, ladder.user_params)
+        zero = leibniz_term(integrand, positions, own.stored, ladder.user_params)
         return jnp.log(weights @ jnp.exp(values - underived(values))) + zero
 
     return change(len(ladder.powers) - 1, 2) - change(0, 1)
