@@ -152,7 +152,8 @@ class Starts:
         points = points[chosen[np.argsort(-logpdfs[chosen])]]
         scaled = np.vstack([*(mode.top for mode in known), points]) / self.scale
         gaps = cdist(scaled[len(known) :], scaled)
-        gaps = gaps.min(1, where=np.tri(*gaps.shape, len(known) - 1, bool), initial=np.inf)
+        is_higher = np.tri(len(points), len(scaled), len(known) - 1, dtype=bool)
+        gaps = gaps.min(1, where=is_higher, initial=np.inf)
         return points[np.argsort(-gaps)[:BATCH]]
 
     def _draws(self, count: int) -> np.ndarray:
