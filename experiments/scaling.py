@@ -1,9 +1,11 @@
 """Throughput on two cores over that on one, for `jssamc.run` and for the C baseline. Linux only.
 
-python -m experiments.scaling [--chains 20 64 128]
+python -m experiments.scaling [--chains 20 64]
 """
 
 import argparse
+import itertools
+import json
 import os
 import statistics
 import subprocess
@@ -17,17 +19,18 @@ import jssamc
 from experiments.timing import compiled_baseline, ratio
 from jssamc.problems import mixture
 
+SAMPLERS = {"adaptive": 4, "ssamc": 1}  # with the rough cost of a step
 
-def serve(cores: int) -> None:
+
+def serve() -> None:
     """Time one run for each line of input, so that both sides stay compiled between turns."""
-    jax.config.update("jax_num_cpu_devices", cores)
-    sampler = mixture.sampler("ssamc")
+    samplers = {name: mixture.sampler(name) for name in SAMPLERS}
     for line in sys.stdin:
-        chains, steps = map(int, line.split())
+        name, chains, steps = json.loads(line)
         began = time.perf_counter()
         result = jssamc.run(
             jax.random.key(0),
-            sampler,
+            samplers[name],
             mixture.START,
             num_chains=chains,
             num_steps=steps,
@@ -42,9 +45,9 @@ def pinned(cores: list[int], *command: object, output: int) -> subprocess.Popen[
     return subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=output, text=True)
 
 
-def seconds_of_jssamc(server: subprocess.Popen[str], chains: int, steps: int) -> float:
+def seconds_of_jssamc(server: subprocess.Popen[str], name: str, chains: int, steps: int) -> float:
     assert server.stdout is not None
-    print(chains, steps, file=server.stdin, flush=True)
+    print(json.dumps([name, chains, steps]), file=server.stdin, flush=True)
     return float(server.stdout.readline())
 
 
@@ -65,13 +68,13 @@ def report(name: str, evaluations: int, turns: list[list[float]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--chains", type=int, nargs="+", default=[20, 64, 128])
+    parser.add_argument("--chains", type=int, nargs="+", default=[20, 64])
     parser.add_argument("--evaluations", type=int, default=120_000_000, help="in all, a turn")
     parser.add_argument("--turns", type=int, default=5)
-    parser.add_argument("--serve", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.serve:
-        return serve(args.serve)
+        return serve()
     both = sorted(os.sched_getaffinity(0))[:2]
     if len(both) < 2:
         parser.error("this needs two cores")
@@ -81,13 +84,11 @@ def main() -> None:
     program, count = compiled_baseline("mixture"), args.evaluations // 8
     report("`mixture.c`", count, [[seconds_of_c(program, x, count) for x in sides] for _ in turns])
     command = sys.executable, "-m", "experiments.scaling", "--serve"
-    servers = [pinned(cores, *command, len(cores), output=subprocess.PIPE) for cores in sides]
-    for chains in args.chains:
-        steps = args.evaluations // chains
-        for server in servers:
-            seconds_of_jssamc(server, chains, 100)  # compiles
-        times = [[seconds_of_jssamc(server, chains, steps) for server in servers] for _ in turns]
-        report(f"`ssamc`, {chains} chains", chains * steps, times)
+    servers = [pinned(cores, *command, output=subprocess.PIPE) for cores in sides]
+    for (name, cost), chains in itertools.product(SAMPLERS.items(), args.chains):
+        job = name, chains, args.evaluations // (cost * chains)
+        times = [[seconds_of_jssamc(x, *job) for x in servers] for _ in range(args.turns + 1)]
+        report(f"`{name}`, {chains} chains", chains * job[2], times[1:])  # the first compiles
     for server in servers:
         server.communicate()
 

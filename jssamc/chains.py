@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssamc.backends import choice
-from jssamc.backends.programs import is_nested, program
+from jssamc.backends.programs import default_platform, is_nested, program
 from jssamc.backends.reference import REFERENCE, Backend
 from jssamc.core import backend_check, start
 from jssamc.core.layout import Layout, check_size, layout_for, suited_walkers
@@ -225,7 +225,7 @@ def engine_for(
 def _backend(
     name: str, platform: str | None, sampler: Sampler, state: State, params: PyTree
 ) -> Backend:
-    platform = platform or choice.default_platform()
+    platform = platform or default_platform()
     return backend_check.suited_backend(choice.checked_name(name), platform, sampler, state, params)
 
 
@@ -272,7 +272,7 @@ def begin(
         if layout is None:
             walkers = sampler.walkers
             if isinstance(walkers, str):
-                platform = platform or choice.default_platform()
+                platform = platform or default_platform()
                 walkers = suited_walkers(sampler, example, count, num_steps, platform)
             layout = layout_for(sampler, walkers, example, recording)
         plan = start.timetable(sampler, num_steps, layout, recording)

@@ -74,7 +74,7 @@ def test_sharded_keys_and_params_and_a_mesh_that_the_caller_has_set(tmp_path):
     ("devices", "error", "message"),
     [
         (0, ValueError, "at least 1"),
-        (4096, ValueError, "jax_num_cpu_devices"),
+        (4096, ValueError, "Ask for fewer"),
         ([], ValueError, "one or more"),
         ("gpu", TypeError, "list of JAX devices"),
     ],

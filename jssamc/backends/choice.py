@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 from jax.extend.core import ClosedJaxpr
 
 from jssamc.backends.cpu import Cpu, Hoisted
@@ -24,11 +23,6 @@ def checked_name(name: Any) -> str:
     if not isinstance(name, str) or name not in NAMES:
         raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}, but is {name!r}.")
     return name
-
-
-def default_platform() -> str:
-    device = jax.config.values["jax_default_device"]
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def backend_for(name: str, platform: str, step: ClosedJaxpr) -> Backend:

@@ -60,7 +60,7 @@ class Program:
 
     def __call__(self, *args: Any, options: Options | None = None) -> Any:
         options = self._options if options is None else options
-        if is_nested(args) or jax.default_backend() != "cpu":
+        if is_nested(args) or not _runs_on_cpu(args):
             options = ()
         jit, weak_args = self._prepared(args)
         with usual_settings():
@@ -134,6 +134,19 @@ def forget_if_changed(fn: Callable[..., Any], signature: str, code: str) -> None
 def is_nested(args: Any) -> bool:
     """Whether a program called now, with `args`, would be part of an outer one."""
     return is_traced((_constant(), args))
+
+
+def default_platform() -> str:
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def _runs_on_cpu(args: Any) -> bool:
+    """A program follows those of its arguments that were placed on a device."""
+    if jax.default_backend() == "cpu":
+        return True
+    placed = (x for x in jax.tree.leaves(args) if getattr(x, "committed", False))
+    return next((d.platform for x in placed for d in x.devices()), default_platform()) == "cpu"
 
 
 def _sharded_by_xla(fn: Callable[[Any], Any], inputs: Any) -> Any:

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     args = arguments.parser().parse_args(argv)
     if argv is None:
-        process.configure(args.chains)
+        process.configure()
     try:
         {"changepoint": commands.analyse_file, "demo": commands.demo}[args.command](args)
         sys.stdout.flush()

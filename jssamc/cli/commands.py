@@ -67,7 +67,6 @@ def _fit(args: Namespace, series: np.ndarray, **model: Any) -> Fit:
         backend=args.backend,
         on_interrupt="raise",
         progress=sys.stderr.isatty(),
-        devices=jax.local_devices()[: args.chains],
         **model,
     )
 

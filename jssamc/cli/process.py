@@ -10,15 +10,6 @@ from pathlib import Path
 import jax
 
 
-def _use_every_core(chains: int) -> None:
-    """One CPU device keeps one core busy. A user's own setting stands."""
-    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.getenv("XLA_FLAGS", ""):
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(RuntimeError):  # JAX has started: main was called from a program
-        jax.config.update("jax_num_cpu_devices", min(cores or 1, chains))
-
-
 def _keep_short_loops_vectorised() -> None:
     """LLVM would unroll the loops over a device's few chains, into scalar code."""
     flags = os.environ.get("XLA_FLAGS", "")
@@ -37,10 +28,9 @@ def _keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def configure(chains: int) -> None:
+def configure() -> None:
     gc.freeze()  # tracing makes many objects; spare the collector the imported ones
     gc.set_threshold(100_000)
-    _use_every_core(chains)
     _keep_short_loops_vectorised()
     _keep_compiled_code()
     if isinstance(sys.stdout, io.TextIOWrapper):

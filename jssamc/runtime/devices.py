@@ -11,27 +11,32 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jssamc.backends.programs import program
+from jssamc.backends.programs import Options, program
 from jssamc.backends.reference import Backend
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import State, num_chains_in
+from jssamc.runtime.cores import core_devices
 from jssamc.runtime.host import from_numpy, to_numpy
 from jssamc.support import PyTree, is_key, whole_number
 
 _AXIS = "chains"
+# XLA ends the whole process if a CPU device is kept waiting for 40 s, as by a suspended laptop.
+_PATIENT: Options = (("xla_cpu_collective_call_terminate_timeout_seconds", 10**8),)
 
 
 def chosen_devices(devices: Any) -> tuple[Any, ...]:
     if devices is None:
         return tuple(jax.devices())
     if isinstance(devices, int | np.integer):
-        if whole_number("devices", devices) > jax.device_count():
+        count = whole_number("devices", devices)
+        offered = jax.devices() if count <= jax.device_count() else core_devices() or jax.devices()
+        if count > len(offered):
             raise ValueError(
-                f"devices is {devices}, but JAX has {jax.device_count()}. To use CPU cores, call "
-                f"jax.config.update('jax_num_cpu_devices', {devices}) before any other JAX work."
+                f"devices is {count}, but this process has {len(offered)} devices or CPU cores. "
+                "Ask for fewer, or leave it out to use them all."
             )
-        devices = jax.devices()[:devices]
+        devices = offered[:count]
     chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
     if not all(isinstance(device, jax.Device) for device in chosen):
         raise TypeError(
@@ -96,6 +101,7 @@ class OneDevice:
         self._backend, self._keys, self._sampler = backend, chain_keys(key, count), sampler
         self._params = jax.device_put(params)  # once, and not at every call
         self._advance: Callable[..., State] = advance
+        self._options = backend.options
 
     def spread(self, state: State) -> State:
         return state
@@ -106,7 +112,7 @@ class OneDevice:
     def advanced(self, state: State, blocks: int) -> State:
         length = map(np.int32, divmod(blocks, state.clock.round_blocks))
         inputs = self._keys, self._sampler, state, self._params, *length
-        state = self._advance(self._backend, *inputs, options=self._backend.options)
+        state = self._advance(self._backend, *inputs, options=self._options)
         return jax.block_until_ready(state)
 
 
@@ -128,6 +134,7 @@ class ManyDevices(OneDevice):
         self._keys = self._split(chain_keys(key, count))
         self._sampler, self._params = jax.tree.map(self._copied, (sampler, params))
         self._advance = _sharded_advance(self._mesh, count)
+        self._options = (*backend.options, *_PATIENT)
 
     def spread(self, state: State) -> State:
         return _map_state(self._split, self._copied, state)
@@ -146,7 +153,7 @@ class ManyDevices(OneDevice):
         return from_numpy(lanes, leaf, functools.partial(self._placed, spec=_by_chain(leaf)))
 
     def _copied(self, leaf: Any) -> Any:
-        if self._team.alone:
+        if self._team.alone and self._mesh.devices[0] not in core_devices():
             return jax.device_put(leaf, NamedSharding(self._mesh, PartitionSpec()))
         if isinstance(leaf, int | float | complex):
             return leaf
@@ -159,12 +166,12 @@ class ManyDevices(OneDevice):
 
 
 def workers_for(
-    devices: Sequence[Any],
     backend: Backend,
     key: Array,
     sampler: Sampler,
     state: State,
     params: PyTree,
+    devices: Sequence[Any],
 ) -> OneDevice:
     count = num_chains_in(state)
     if Team(devices).alone:

@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from jssamc.estimates.result import Result
 from jssamc.runtime.budget import Deadline, Goal, OutOfTimeError, next_look
@@ -15,6 +17,13 @@ from jssamc.runtime.resuming import Place
 from jssamc.target.functions import own_exceptions
 
 
+class Wider(NamedTuple):
+    """Workers that take over once an attempt is planned for so many steps, or has taken them."""
+
+    steps: float
+    workers: Callable[[], OneDevice]
+
+
 class Driver:
     """One run of a `job`. `seconds` is the CPU time of its calls, but for the one that compiles."""
 
@@ -23,6 +32,7 @@ class Driver:
         job: Job,
         goal: Goal,
         workers: OneDevice,
+        wider: Wider,
         team: Team,
         deadline: Deadline,
         journal: Journal,
@@ -31,6 +41,7 @@ class Driver:
     ):
         self._job, self._goal, self._workers, self._team = job, goal, workers, team
         self._deadline, self._journal, self._file, self._bar = deadline, journal, file, bar
+        self._wider = wider
         self._given_up: Result | None = None
         self._status, self._is_compiled, self.seconds = "", False, 0.0
 
@@ -83,7 +94,10 @@ class Driver:
         """As far as `steps`, rounded up to whole blocks."""
         block_steps, wanted = self._place.state.clock.block_steps, steps
         while self._place.steps < (steps := min(wanted, self._cap)):
-            blocks = min(-((self._place.steps - steps) // block_steps), self._pace.blocks)
+            if max(self._place.steps, self._place.attempts[0]) >= self._wider.steps:
+                self._widen()
+            ahead = min(steps, self._wider.steps) - self._place.steps
+            blocks = min(math.ceil(ahead / block_steps), self._pace.blocks)
             began, cpu_began = time.perf_counter(), time.process_time()
             state = self._workers.advanced(self._place.state, blocks)
             done = self._place.steps + blocks * block_steps
@@ -101,6 +115,11 @@ class Driver:
                 self._keep()
             if done < steps:
                 self._check_time()
+
+    def _widen(self) -> None:
+        self._workers, self._wider = self._wider.workers(), self._wider._replace(steps=math.inf)
+        self._place = replace(self._place, state=self._workers.spread(self._place.state))
+        self._pace, self._is_compiled = Pace(), False
 
     def _is_write_due(self) -> bool:
         return self._file is not None and self._team.leads and self._file.is_due()

@@ -97,7 +97,8 @@ def run(
         checkpoint: a file to keep the run in. The same call resumes it, and a larger `num_steps`
             extends it.
         checkpoint_every: seconds between writes; by default they grow from 0.5 to 60.
-        devices: JAX devices to share the chains among, or how many; by default all.
+        devices: JAX devices to share the chains among, or how many devices or CPU cores. By default
+            it is all devices, and in a long run all cores.
         pool: any object with `map`, whose workers evaluate the host functions, a position at a
             time. If the sampler has none, its log density is taken as one.
 

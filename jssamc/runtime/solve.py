@@ -18,6 +18,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import jax
@@ -26,6 +27,7 @@ from jax import Array
 
 from jssamc.chains import engine_for
 from jssamc.core import identity
+from jssamc.core.state import num_chains_in
 from jssamc.estimates.answer import Unfinished
 from jssamc.estimates.result import Result
 from jssamc.planning.plan import Plan
@@ -33,8 +35,9 @@ from jssamc.precision import can_widen, in_float64_if_possible, until_float64_is
 from jssamc.runtime import archive
 from jssamc.runtime.budget import Deadline, Goal, OutOfTimeError, amount
 from jssamc.runtime.checkpoint import Checkpoint, float_type_in
+from jssamc.runtime.cores import core_devices, cores_for, steps_before_spreading
 from jssamc.runtime.devices import Team, chosen_devices, workers_for
-from jssamc.runtime.driver import Driver
+from jssamc.runtime.driver import Driver, Wider
 from jssamc.runtime.job import Job
 from jssamc.runtime.journal import Journal
 from jssamc.runtime.pacing import Progress
@@ -105,6 +108,7 @@ class Solve:
             raise ValueError(f"on_interrupt must be 'raise' or 'return', but is {on_interrupt!r}.")
         self._devices, self.backend = chosen_devices(devices), backend
         self._team, self.platform = Team(self._devices), self._devices[0].platform
+        self._may_take_cores = devices is None and len(self._devices) == 1
         self._keeps_partial = on_interrupt == "return" and self._team.alone
         self._progress, self._plan_bar = self._team.leads and progress, Progress(False, "", 0, 0)
         self._deadline = Deadline(max_seconds, must_gain=self._path is not None)
@@ -249,6 +253,7 @@ class Solve:
         self._plan_bar.close()
         self._journal.cover_recent()
         place = job.first_place(goal, file if resumes else None)
+        first = place.attempts[0]
         job.engine = engine_for(self.backend, job.sampler, place.state, job.params, job.platform)
         self._journal.keep_recent()
         if file is not None or not self._team.alone:
@@ -258,12 +263,17 @@ class Solve:
                 f"the checkpoint has already run {place.steps:,} steps, more than num_steps. The "
                 "result is that of the longer run."
             )
-        workers = workers_for(
-            self._devices, job.engine.backend, key, job.sampler, place.state, job.params
+        backend, count = job.engine.backend, num_chains_in(place.state)
+        on = partial(workers_for, backend, key, job.sampler, place.state, job.params)
+        cores = cores_for(backend, count, job.params) if self._may_take_cores else 1
+        wider = Wider(
+            steps_before_spreading(backend, count, goal, first) if cores > 1 else math.inf,
+            lambda: on(core_devices()[:cores] or self._devices),
         )
         bar = Progress(self._progress, job.sampler.name, place.steps, job.cap(goal, place))
         deadline = pilot_deadline or self._deadline
-        driver = Driver(job, goal, workers, self._team, deadline, self._journal, file, bar)
+        workers = on(self._devices)
+        driver = Driver(job, goal, workers, wider, self._team, deadline, self._journal, file, bar)
         result = driver.run(place, self._keeps_partial and pilot_deadline is None)
         self.spent, self.sampling_seconds = (
             result.num_evaluations,
