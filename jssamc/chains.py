@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +39,7 @@ from jssamc.support import (
     usual_settings,
     whole_number,
 )
-from jssamc.target import drop_stale_programs
+from jssamc.target import code_digest, drop_stale_programs
 
 DEFAULT_CHAINS, DEFAULT_DRAWS = 20, 1000
 _DRAW_BYTES = 2**22  # a chain's default store
@@ -263,6 +264,9 @@ def begin(
     count, example = count_and_example(position, num_chains)
     earlier = position.recording if isinstance(position, State) else None
     recording = _recording(earlier, example, observe, observe_every, num_draws, trace)
+    if recording.observe is not None:
+        code = code_digest(recording.observe, example, *user_args(params))
+        recording = replace(recording, code=code)
     if earlier is not None:
         plan = start.timetable(sampler, num_steps, Layout.of(position), recording)
         state = start.taken_over(sampler, position, params, plan, recording)

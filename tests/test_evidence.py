@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import KEY, make_rng
+from exact import KEY, make_key, make_rng
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -120,7 +120,7 @@ def test_a_numpy_prior_alone_limits_the_plan(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("key", [KEY, jax.random.key(13)])  # whose pilots and particles miss a mode
+@pytest.mark.parametrize("key", [KEY, make_key(13)])  # whose pilots and particles miss a mode
 def test_a_numpy_eggbox_from_a_prior_transform_on_a_budget(key):
     calls = []
 

@@ -2,13 +2,14 @@
 
 import math
 import os
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from exact import KEY, assert_close, fires, make_rng, run
+from exact import KEY, assert_close, fires, make_key, make_rng, run
 from jax.scipy import special, stats
 from scipy.special import betaln, gammaln
 
@@ -23,6 +24,7 @@ pytestmark = pytest.mark.skipif(jax.config.jax_enable_x64, reason="it is about f
 Y, VAGUE = np.array([0.3, -1.2, 0.8, 1.9, -0.4, 0.1, -0.7, 1.1]), 0.01
 VAGUE_LOG_Z = VAGUE * np.log(VAGUE) - gammaln(VAGUE) + gammaln(VAGUE + 4)
 VAGUE_LOG_Z -= (VAGUE + 4) * np.log(VAGUE + Y @ Y / 2) + 4 * np.log(2 * np.pi)
+NORMAL = jssamc.mcmc(lambda x: -(x**2) / 2, jssamc.by_energy([1.0]), jssamc.random_walk(2.0))
 OFFSET = jssamc.adaptive(
     lambda x, add: (-(x**2) / 2 - add[0]) + add[1],
     jssamc.by_statistic(lambda x, add: x, [0.0, 1.0, 2.0, 3.0]),
@@ -255,6 +257,47 @@ def test_an_event_that_few_draws_reach_has_an_error_that_covers_it():
     errors = result.expectation_stderr(lambda x: x[0] > levels)
     found = result.expectation(lambda x: x[0] > levels)
     assert_close(found, errors, scipy.stats.norm.sf(levels), 0.03)
+
+
+def is_far(x):
+    return x > 5
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_mean_that_the_unseen_tail_decides_has_an_error_to_match(seed):
+    def values(x):
+        return jnp.array([1000.0 * (x > 4), jnp.maximum(x - 4, 0), jnp.exp(4 * x), x**2, 7])
+
+    normal = scipy.stats.norm
+    exact = [1000 * normal.sf(4), normal.pdf(4) - 4 * normal.sf(4), np.exp(8), 1, 7]
+    result = run(NORMAL, 0.0, 5000, key=make_key(seed), observe=is_far)
+    found, errors = result.expectation(values), result.expectation_stderr(values)
+    assert np.all(np.abs(found - np.array(exact)) <= 4 * errors + 1e-5 * found)
+    assert errors[3] < 0.03 and errors[4] < 1e-5
+    assert abs(result.observed - normal.sf(5)) < 4 * result.observed_stderr < 0.01
+
+
+def test_going_on_with_a_bound_that_no_walker_is_near_starts_the_counts_again():
+    def bounded(top):
+        return replace(NORMAL, logdensity_fn=lambda x: jnp.where(x < top, -(x**2) / 2, -jnp.inf))
+
+    first = run(bounded(1.0), 0.0, 2000)
+    assert run(bounded(1.0), first, 2000).num_steps == 4000
+    fires(wider := run(bounded(9.0), first, 2000), "restarted")
+    assert wider.num_steps == 2000
+
+
+def test_going_on_after_a_global_that_observe_reads_has_changed_starts_its_totals_again():
+    data = {"shift": 0.0}
+
+    def shifted(x):
+        return x + data["shift"]
+
+    first = run(NORMAL, 0.0, 2000, observe=shifted)
+    for given, data["shift"] in ((shifted, 10.0), (None, 20.0)):
+        later = run(NORMAL, first, 2000, observe=given)
+        assert later.num_steps == 4000
+        assert_close(later.observed, later.observed_stderr, data["shift"], 0.05)
 
 
 @pytest.mark.long

@@ -199,3 +199,37 @@ def test_bad_input(x, y, options, message):
 def test_exact_refuses_many_columns():
     with pytest.raises(ValueError, match="Use fit"):
         variable_selection.exact(*simulate(40, 23))
+
+
+def with_a_group(p, size, margin=0.1):
+    """The last of the first `size` columns is nearly the others' sum, and `y` follows the rest."""
+    rng = make_rng(5)
+    x, hidden = rng.normal(size=(500, p)), rng.normal(size=500)
+    x[:, size - 1] = x[:, : size - 1].sum(1) + margin * hidden
+    return x, 0.6 * hidden + x[:, 10] + rng.normal(size=500)
+
+
+@pytest.mark.parametrize("size", [3, 4, 6])
+def test_the_search_finds_columns_that_matter_only_together(size):
+    data = regression.regression(*with_a_group(300, size), None, "sizes", None, None)
+    path = pilot.greedy(data, 20)
+    assert np.flatnonzero(path.models[path.scores.argmax()]).tolist() == [*range(size), 10]
+
+
+@pytest.mark.long
+def test_columns_that_matter_only_together_are_included():
+    found = variable_selection.fit(KEY, *with_a_group(300, 3), prior="sizes", num_steps=100_000)
+    assert found.best[0].columns == (0, 1, 2, 10)
+    assert found.inclusion[:3].min() > 0.99 and found.converged
+
+
+def test_a_likely_model_that_the_chains_do_not_reach_fails_the_verdict(monkeypatch):
+    greedy = pilot.greedy
+
+    def boastful(data, largest):
+        path = greedy(data, largest)
+        return path._replace(scores=path.scores + 3 * (np.arange(largest + 1) == 3))
+
+    monkeypatch.setattr(pilot, "greedy", boastful)
+    found = variable_selection.fit(KEY, X, Y, **SHORT)
+    assert not found.converged and "unreached_model" in [x.code for x in found.warnings]

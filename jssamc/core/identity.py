@@ -8,6 +8,7 @@ holds the `settings` by name, the data that the code closes over, and the functi
 
 import dataclasses
 import hashlib
+import re
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -32,7 +33,7 @@ from jssamc.partitions import Partition
 from jssamc.support import PyTree, float_type, is_key, is_traced, numbers_in
 
 _UNKNOWN = np.uint32(0)
-_ONLY_FOR_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_DIALECT = np.uint32(0xFF)  # a signature's bits that say which others it can be compared with
 _PROBED_CHAINS, _PROBED_NUMBERS = 8, 256
 # How far rounding may move a value between two programs: absolutely, and relatively.
 _LOGDENSITY_SLACK, _SLACK = (1e-2, 2e-5), (1e-4, 1e-4)
@@ -61,35 +62,37 @@ def signature(sampler: Sampler, position: PyTree, params: PyTree) -> Array:
     closed = _code(sampler, position, params)
     names, text = {x: i for i, x in enumerate(closed.jaxpr.invars)}, []
     for eqn in equations(closed):
-        plain = {name: x for name, x in eqn.params.items() if not _holds_code(x)}
-        if eqn.effects or any(map(callable, plain.values())):
-            if eqn.primitive.name not in _ONLY_FOR_DERIVATIVES:
-                return jnp.asarray(_UNKNOWN)
-            plain = {}
+        if eqn.effects or "callback" in eqn.params:
+            return jnp.asarray(_UNKNOWN)
+        plain = {k: x for k, x in eqn.params.items() if not _holds_code(x) and not callable(x)}
         atoms = (*eqn.invars, *eqn.outvars)
         wiring = ["" if hasattr(x, "val") else names.setdefault(x, len(names)) for x in atoms]
-        text.append(f"{eqn.primitive.name}{wiring}{plain}")
+        text.append(re.sub("0x[0-9a-f]+", "", f"{eqn.primitive.name}{wiring}{plain}"))
     values = numbers_in(list(constants(closed)))
     # Known values are hashed here, as XLA would fold a hash of constants very slowly.
     known = b"".join(np.asarray(x).tobytes() for x in values if not is_traced(x))
     code = np.uint32(zlib.crc32(known, zlib.crc32("".join(text).encode())))
-    return _hash([x for x in values if is_traced(x)]) ^ code
+    traced = [x for x in values if is_traced(x)]
+    dialect = np.uint32(zlib.crc32(f"{jax.__version__} {bool(traced)}".encode()) % 255 + 1)
+    return (_hash(traced) ^ code) & ~_DIALECT | dialect
 
 
 def is_same_target(old: State, new: State) -> Array:
-    """`new` was built from `old`'s positions. Edited code counts as the same if it scores alike."""
+    """`new` was built from `old`'s positions. Scores decide only where signatures cannot."""
     before, now = old.chains.walkers, new.chains.walkers
     drift = 2 * old.chains.ledger.mismatch.max()  # local moves are allowed what they had before
 
     def is_alike(a: Array, b: Array, slack: tuple[float, float], drift: Array) -> Array:
         a, b = a.astype(float), b.astype(float)
-        return jnp.all(jnp.abs(a - b) <= slack[0] + slack[1] * jnp.abs(b) + drift)
+        finer = jnp.finfo(a.dtype).eps / np.finfo(np.float32).eps
+        return jnp.all(jnp.abs(a - b) <= finer * (slack[0] + slack[1] * jnp.abs(b)) + drift)
 
     alike = is_alike(before.logdensity, now.logdensity, _LOGDENSITY_SLACK, jnp.minimum(drift, 2))
     for a, b in zip(*map(jax.tree.leaves, (before.statistic, now.statistic)), strict=True):
         alike &= is_alike(a, b, _SLACK, drift)
-    unedited = (old.signature == new.signature) & (new.signature != _UNKNOWN)
-    return (old.fingerprint == new.fingerprint) & (unedited | alike)
+    comparable = ((old.signature ^ new.signature) & _DIALECT == 0) & (new.signature != _UNKNOWN)
+    unedited = jnp.where(comparable, old.signature == new.signature, alike)
+    return (old.fingerprint == new.fingerprint) & unedited
 
 
 def settings(
@@ -104,7 +107,7 @@ def settings(
         "num_chains": str(num_chains_in(state)),
         **{name: _shown(part) for name, part in _parts("sampler", sampler)},
         "sampler.walkers": str(len(state.chains.walkers.region)),
-        **{name: _shown(part) for name, part in _parts("", state.recording)},
+        **{name: _shown(part) for name, part in _parts("", state.recording) if name != "code"},
         "params": digest(params),
         "the start": digest(start),
         "the key": str(np.asarray(*numbers_in(key)).tolist()),

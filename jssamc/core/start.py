@@ -100,10 +100,7 @@ def taken_over(
         )
     new = build(recording, old.chains)
     same = identity.is_same_target(old, new)
-    if (recording.observe, recording.observe_every) != (
-        old.recording.observe,
-        old.recording.observe_every,
-    ):
+    if recording != old.recording:
         old = replace(old, chains=old.chains._replace(observed=new.chains.observed))
     return select(same, replace(old, signature=new.signature, recording=recording), new)
 

@@ -134,6 +134,7 @@ class Recording:
     trace: int
     observe: Callable[..., Any] | None
     observe_every: int
+    code: str = ""  # a digest of what `observe` computes, with the globals that it reads
 
 
 @record

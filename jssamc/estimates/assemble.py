@@ -143,6 +143,10 @@ def _observed(state: State, params: PyTree, draws: Draws) -> tuple[PyTree, PyTre
     totals, counts = table[..., :-1], table[..., -1]
     mean = pooling.stratified(draws._log_probs, totals.sum(0), counts.sum(0))
     error = pooling.left_out_error(pooling.stratified_left_out(draws._left_out, totals, counts))
+    # An event that most chains never saw, or never left, is known to within one effective draw.
+    sums, seen = totals.sum(1), counts.sum(1)[:, None]
+    is_scarce = jnp.mean((sums == 0) | (sums == seen), 0) > 0.5
+    error = jnp.hypot(error, jnp.where(is_scarce, draws.grain(), 0))
     position = jax.tree.map(lambda x: x[0, 0], draws.position)
     shapes, tree = flatten(jax.eval_shape(observe, position, *user_args(params)))
 

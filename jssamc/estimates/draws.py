@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jssamc.core.sampler import Sampler
-from jssamc.estimates import pooling
+from jssamc.estimates import pooling, scarcity
 from jssamc.estimates.columns import by_name
 from jssamc.estimates.gradients import log_tilt, over_draws, with_slope
 from jssamc.estimates.steps import Integrand, has_grown, leibniz_term
@@ -30,7 +30,6 @@ from jssamc.support import (
     whole_number,
 )
 
-_FEWEST_IN_AN_EVENT = 30  # effective draws, for their own spread to give its error
 _MOST_TELLING = 0.9  # the probability of a region, for its error to tell the effective draws
 
 
@@ -79,32 +78,30 @@ class Draws:
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
         """The standard error of `expectation(fn)`, by leaving out each chain in turn.
 
-        For an event that few draws decide, it is at least the weight of one effective draw: chains
-        cannot show what none of them has seen.
+        Chains cannot show what none of them has seen, so it is larger where few draws decide.
         """
         frozen = lax.stop_gradient(self)
         weights = jnp.exp(frozen.log_weight)
 
-        probs = jnp.exp(frozen._log_probs)
-        lumps = pooling.left_out_error(jnp.exp(frozen._left_out)) ** 2 / (probs * (1 - probs))
-        one_draw = jnp.max(
-            lumps, where=(probs > 0) & (probs < _MOST_TELLING), initial=weights.max()
-        )
-
-        def is_scarce(event: Array) -> Array:
-            own = _scaled(weights, event)
-            own /= jnp.maximum(own.max((0, 1)), jnp.finfo(own.dtype).tiny)
-            return own.sum((0, 1)) ** 2 <= _FEWEST_IN_AN_EVENT * jnp.sum(own**2, (0, 1))
-
-        def error(values: Array) -> Array:
+        def error(values: Array, stretched: Array) -> Array:
             centred = values - _scaled(weights, values).sum((0, 1))  # against cancellation
             sums = frozen._left_out_sum(_scaled(weights, centred))
             found = pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
-            is_event = jnp.all((values == 0) | (values == 1), (0, 1))
-            is_blind = is_event & (is_scarce(values) | is_scarce(1 - values))
-            return jnp.hypot(found, jnp.where(is_blind, one_draw, 0))
+            return jnp.hypot(found, scarcity.error(weights, frozen.grain(), values, stretched))
 
-        return jax.tree.map(error, frozen._values(fn))
+        values = stretched = frozen._values(fn)
+        is_flat = scarcity.has_a_constant(weights, values)
+        if is_traced(is_flat) or is_flat:
+            stretched = replace(frozen, position=scarcity.stretched(weights, frozen.position))
+            stretched = stretched._values(fn)
+        return jax.tree.map(error, values, stretched)
+
+    def grain(self) -> Array:
+        """The weight of one effective draw."""
+        probs = jnp.exp(self._log_probs)
+        lumps = pooling.left_out_error(jnp.exp(self._left_out)) ** 2 / (probs * (1 - probs))
+        heaviest = jnp.exp(self.log_weight.max())
+        return jnp.max(lumps, where=(probs > 0) & (probs < _MOST_TELLING), initial=heaviest)
 
     @in_own_precision
     def effective_sample_size(self, fn: Callable[..., PyTree] | None = None) -> PyTree:

@@ -4,6 +4,7 @@ from jssamc.target.counter import Counter, reporting_to
 from jssamc.target.functions import (
     HostFunction,
     callable_in_jax,
+    code_digest,
     drop_stale_programs,
     host_function,
     traced,
@@ -13,6 +14,7 @@ __all__ = [
     "Counter",
     "HostFunction",
     "callable_in_jax",
+    "code_digest",
     "drop_stale_programs",
     "host_function",
     "reporting_to",

@@ -145,6 +145,13 @@ def drop_stale_programs(fn: Callable[..., Any], *arguments: Any) -> None:
         forget_if_changed(fn, signature, _code_of(fn, arguments))
 
 
+def code_digest(fn: Callable[..., Any], *arguments: Any) -> str:
+    """Of what `fn` computes now. It is empty if `fn` fails, or closes over traced values."""
+    with contextlib.suppress(Exception):
+        return _code_of(fn, arguments)
+    return ""
+
+
 def _code_of(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     closed = jax.make_jaxpr(lambda *args: fn(*args))(*arguments)  # a new function is not cached
     code = hashlib.sha256(re.sub(" at 0x[0-9a-f]+", "", str(closed)).encode())

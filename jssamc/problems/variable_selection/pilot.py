@@ -44,21 +44,38 @@ class _Sweeper:
 
 
 def greedy(data: Regression, largest: int) -> Path:
-    """Forward selection, with exchanges at each size for as long as they help."""
-    sweeper, models, odds, scores = _Sweeper(data), [], [], []
+    """The better at each size of forward selection and, if all columns fit, backward elimination.
+
+    Only the second finds columns that matter together and not apart.
+    """
+    sweeper, steps = _Sweeper(data), []
     for size in range(largest + 1):
         if size:
             sweeper.flip_best(False)
-        for _ in range(3 if 0 < size < min(data.p, data.n - 2 - len(data.always)) else 0):
-            if sweeper.flip_best(False) == sweeper.flip_best(True):
-                break
-        signs = np.where(sweeper.included, -1, 1)
-        here = sweeper.matrix[-1, -1]
-        there = data.log_bayes_factor(size + signs, sweeper.neighbours())
-        models.append(sweeper.included.copy())
-        odds.append(signs * (there - data.log_bayes_factor(size, here)) + data.log_odds)
-        scores.append(data.log_posterior(size, here) + data.log_odds @ sweeper.included)
-    return Path(np.array(models), np.array(odds), np.array(scores))
+        steps.append(_exchanged(data, sweeper))
+    if data.p <= data.n - 2 - len(data.always):
+        while not sweeper.included.all():
+            sweeper.flip_best(False)
+        for size in reversed(range(1, data.p)):
+            sweeper.flip_best(True)
+            if size <= largest:
+                steps[size] = max(steps[size], _exchanged(data, sweeper), key=lambda x: x.scores)
+    return Path(*map(np.array, zip(*steps, strict=True)))
+
+
+def _exchanged(data: Regression, sweeper: _Sweeper) -> Path:
+    """One row of a path, after exchanging columns for as long as that helps."""
+    size = int(sweeper.included.sum())
+    for _ in range(3 if 0 < size < min(data.p, data.n - 2 - len(data.always)) else 0):
+        if sweeper.flip_best(False) == sweeper.flip_best(True):
+            break
+    signs, here = np.where(sweeper.included, -1, 1), sweeper.matrix[-1, -1]
+    there = data.log_bayes_factor(size + signs, sweeper.neighbours())
+    return Path(
+        sweeper.included.copy(),
+        signs * (there - data.log_bayes_factor(size, here)) + data.log_odds,
+        data.log_posterior(size, here) + data.log_odds @ sweeper.included,
+    )
 
 
 def inclusion_by_size(path: Path) -> np.ndarray:

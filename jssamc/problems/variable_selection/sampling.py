@@ -20,6 +20,7 @@ from .regression import Regression, regression
 MAX_MODEL_SIZE = 200
 _EDGE_MASS = 1e-4  # with more than this at the largest size sampled, the range is widened
 _WIDE = 256  # columns; with more, sizes that hold no mass are too dear to sample
+_MOST_EXCESS = 0.05  # in log probability, which rounding may explain
 _MOST_WORK = 3e8  # in microseconds, roughly
 
 
@@ -174,6 +175,13 @@ class _Search:
                 "jax_enable_x64."
             )
             yield jssamc.Caution(text, "rounding", error)
+        if (excess := self._excess(result)) > _MOST_EXCESS:
+            text = (
+                f"The search found a model that is {np.exp(min(excess, 700)):.2g} times as likely "
+                "as all that the chains saw of its size, so they do not reach it. Its columns may "
+                "matter only together: see `best`, and give them a prior of 1."
+            )
+            yield jssamc.Caution(text, "unreached_model", excess)
         if self._is_cut_short(result):
             largest = len(result.probs) - 1
             remedy = "Use a sparser prior, or give max_size" if largest == MAX_MODEL_SIZE else ""
@@ -182,6 +190,14 @@ class _Search:
                 f"sampled. {remedy or 'Allow a longer run'}."
             )
             yield jssamc.Caution(text, "cut_short", result.probs[-1])
+
+    def _excess(self, result: jssamc.Result) -> float:
+        """How far a greedy model's log probability is above that of its size, where that matters."""
+        sizes = np.asarray(result.log_probs, float)
+        own = self.path.scores[: len(sizes)] - self.data.score([]) + sizes[0]
+        errors = 4 * np.hypot(result.log_probs_stderr, result.log_probs_stderr[0])
+        matters = (own > np.log(self.tolerance)) & np.isfinite(sizes)
+        return float(np.max(own - sizes - errors, where=matters, initial=0))
 
     def _rounding(self, result: jssamc.Result) -> float:
         """Score some draws again in float64; and the greedy best, which they may have missed."""
