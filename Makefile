@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRAS ?= test,dev,docs,arviz,blackjax,dask,numpyro
 
-.PHONY: demo test long examples quick lint docs benchmark
+.PHONY: demo test long examples quick lint docs kernels benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jssamc demo --plot demo.png
@@ -28,6 +28,14 @@ lint: $(VENV)/.extras
 
 docs: $(VENV)/.extras
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
+
+kernels: $(VENV)/cuda
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m experiments.kernels
+
+$(VENV)/cuda: $(VENV)/.installed
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $@ jax-cuda12-plugin==$$version \
+	  jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12
 
 benchmark: $(VENV)/.extras
 	$(BIN)/python -m experiments.benchmark

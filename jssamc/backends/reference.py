@@ -37,6 +37,10 @@ class Backend:
         """Evaluate the loop over a round's blocks."""
         return jaxpr_as_fun(blocks)(*inputs)
 
+    def scan_steps(self, step: Callable[..., Any], carry: T, inputs: PyTree) -> tuple[T, PyTree]:
+        """The loop over a block's steps."""
+        return lax.scan(step, carry, inputs)
+
     def lanes(self, chains: int) -> int:
         """How many chains to run, with copies of the last to fill up."""
         return chains

@@ -25,12 +25,13 @@ def add_in_any_order(table: Array, index: Any, amounts: Array) -> Array:
     # Dividing by the largest term rounds each term by itself, which no order can change.
     rest = jnp.where(sizes > 0, amounts / look_up(largest, index), 0)
     bits = min(30 - (jax.tree.leaves(index)[0].size - 1).bit_length(), 24)  # so that none overflow
-    total = zeros
-    for limb in range(1, -(-jnp.finfo(table.dtype).nmant // bits) + 1):
-        whole = jnp.round(rest * 2.0**bits)
-        rest = rest * 2.0**bits - whole
-        counts = add_at(jnp.zeros(table.shape, jnp.int32), index, whole.astype(jnp.int32))
-        total += counts.astype(table.dtype) * 2.0 ** (-bits * limb)
+    limbs = []
+    for _ in range(-(-jnp.finfo(table.dtype).nmant // bits)):
+        limbs.append(jnp.round(rest * 2.0**bits))
+        rest = rest * 2.0**bits - limbs[-1]
+    counts = jnp.zeros((*table.shape, len(limbs)), jnp.int32)
+    counts = add_at(counts, index, jnp.stack(limbs, -1).astype(jnp.int32)).astype(table.dtype)
+    total = sum(counts[..., i] * 2.0 ** (-bits * (i + 1)) for i in range(len(limbs)))
     return add_at(table + total * largest, index, jnp.where(finite, 0, amounts))
 
 

@@ -102,7 +102,7 @@ def _sample(target: Target, keys: Array, state: State) -> tuple[Chains, Report]:
         lax.iota(jnp.int32, sampler.kappa) if numbered else None,
         None if backend.noise_by_step else noise(0, sampler.kappa),
     )
-    (walkers, _, best, observed), reports = lax.scan(
+    (walkers, _, best, observed), reports = backend.scan_steps(
         step, (chains.walkers, log_weight, chains.best, chains.observed), inputs
     )
     return chains._replace(walkers=walkers, best=best, observed=observed), reports

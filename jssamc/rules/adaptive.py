@@ -89,22 +89,27 @@ class AdaptiveRule(Scheme):
             places = notes.origin, band + jnp.where(jnp.abs(notes.offset) <= band, notes.offset, 0)
             return Sum(counts.high, backend.add_at(counts.low, places, notes.chance))
 
-        def tally(old: tuple[warmup.Refusals, Sum, Array]) -> tuple[warmup.Refusals, Sum, Array]:
-            seen, (refusals, counts, moments) = notes, old
-            if self.shares_weights:
-                seen = shared.each(
-                    stages.StageTallies.seen, weights.stage, notes, weights.theta.high
-                )
-                counts = shared.each(count, counts, seen)
-                moments = shared.each(partial(stages.with_moments, backend), moments, seen)
-            return shared.each(warmup.Refusals.tallied, refusals, seen), counts, moments
+        def under_reference(log_ratio: Array) -> Array:
+            own = weights.stage, notes._replace(log_ratio=log_ratio), weights.theta.high
+            return shared.each(stages.StageTallies.seen, *own).log_ratio
 
-        warming, tallies = shared.clock.warming, (weights.refusals, weights.transitions)
-        refusals, counts, moments = backend.when(warming, tally, (*tallies, weights.stage.moments))
+        def tally(old: tuple[warmup.Refusals, Array]) -> tuple[warmup.Refusals, Array]:
+            refusals, moments = old
+            if self.shares_weights:
+                moments = shared.each(partial(stages.with_moments, backend), moments, seen)
+            return shared.each(warmup.Refusals.tallied, refusals, seen), moments
+
+        warming, seen, counts = shared.clock.warming, notes, weights.transitions
+        if self.shares_weights:
+            seen = notes._replace(log_ratio=backend.when(warming, under_reference, notes.log_ratio))
+            counts = shared.each(count, counts, seen)
+        else:
+            counts = backend.when(~warming, lambda old: shared.each(count, old, notes), counts)
+        refusals, moments = backend.when(warming, tally, (weights.refusals, weights.stage.moments))
         return weights._replace(
             theta=shared.each(steer, weights.theta, weights.increments, block.regions),
             refusals=refusals,
-            transitions=backend.when(~warming, lambda old: shared.each(count, old, notes), counts),
+            transitions=counts,
             stage=weights.stage._replace(moments=moments),
         )
 

@@ -192,7 +192,7 @@ class _Search:
             yield jssamc.Caution(text, "cut_short", result.probs[-1])
 
     def _excess(self, result: jssamc.Result) -> float:
-        """How far a greedy model's log probability is above that of its size, where that matters."""
+        """How far a likely greedy model's log probability is above that of its whole size."""
         sizes = np.asarray(result.log_probs, float)
         own = self.path.scores[: len(sizes)] - self.data.score([]) + sizes[0]
         errors = 4 * np.hypot(result.log_probs_stderr, result.log_probs_stderr[0])
