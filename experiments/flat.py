@@ -29,6 +29,7 @@ class Job(NamedTuple):
     make: Callable[[Path], Any]
     evaluations: float
     in_c: Callable[[Path, float, int], np.ndarray] | None = None
+    is_jitted: bool = False  # through `run_chains`, and not `run`
 
 
 def output_of(name: str, *arguments: object) -> list[str]:
@@ -53,6 +54,7 @@ def protein_in_c(data: Path, evaluations: float, seed: int) -> np.ndarray:
 
 JOBS = {
     "gas": Job(lambda _: flat.gas(), 4e6),
+    "gas-jitted": Job(lambda _: flat.gas(), 4e6, is_jitted=True),
     "fluid": Job(flat.fluid, 6e7, fluid_in_c),
     "magic": Job(lambda _: flat.magic(), 6e7, magic_in_c),
     "protein": Job(partial(flat.protein, sequence=SEQUENCE), 1.2e7, protein_in_c),
@@ -73,8 +75,10 @@ def measured(job: Job, data: Path, seeds: int, with_c: bool) -> dict[str, str]:
     parts, start, truth = job.make(data)
     sampler, rows, in_c = jssamc.adaptive(*parts), [], []
 
+    pure = jax.jit(jssamc.run_chains, static_argnames="num_steps")
+
     def solve(seed: int, evaluations: float) -> tuple[float, float, bool, float]:
-        run = partial(jssamc.run, jax.random.key(seed), sampler, start)
+        run = partial(pure if job.is_jitted else jssamc.run, jax.random.key(seed), sampler, start)
         seconds, result = cpu_seconds(partial(run, num_steps=int(evaluations / CHAINS)))
         with np.errstate(invalid="ignore"):
             value, stderr = jssamc.jackknife(lambda x: centred(x[: len(truth)]), result)

@@ -71,7 +71,7 @@ def compiled_for_h100(fn: Callable[..., Any], *args: Any) -> str:
     topology = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     there = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = jax.tree.map(lambda x: x.update(sharding=there), jax.eval_shape(lambda: args))
-    return jax.jit(fn).lower(*shapes).compile().as_text()
+    return str(jax.jit(fn).lower(*shapes).compile().as_text())
 
 
 def parsed(text: str) -> Part:

@@ -19,7 +19,7 @@ from jssamc.backends.programs import FOR_LOOPS, Options
 from jssamc.backends.rewriting import lanes
 from jssamc.backends.rewriting.interpreter import equations, trace
 from jssamc.backends.tallies import add_in_any_order
-from jssamc.support import PyTree, T, num_bytes, select, when
+from jssamc.support import PyTree, T, flatten, num_bytes, select, when
 
 _CHEAPER_THAN_A_BRANCH = 2**22  # bytes that an update reads
 _WRITTEN_OUT = 16_000  # operations in a turn of the loop over steps, which bounds its compiling
@@ -92,7 +92,7 @@ def _packed(outputs: PyTree) -> list[Array]:
 
 def _unpacked(stacks: list[Array], shapes: PyTree) -> PyTree:
     """The inverse of `_packed`, for outputs that now have the steps on their first axis."""
-    leaves, tree = jax.tree.flatten(shapes)
+    leaves, tree = flatten(shapes)
     for group, stack in zip(_alike(leaves), stacks, strict=True):
         for row, i in enumerate(group):
             leaves[i] = stack[:, row].view(leaves[i].dtype)

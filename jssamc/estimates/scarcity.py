@@ -20,8 +20,8 @@ def error(weights: Array, grain: Array, values: Array, stretched: Array) -> Arra
     beyond them, and with very few there is no telling how much.
     """
     if jnp.iscomplexobj(values):
-        parts = (error(weights, grain, x(values), x(stretched)) for x in (jnp.real, jnp.imag))
-        return jnp.hypot(*parts)
+        both = (error(weights, grain, x(values), x(stretched)) for x in (jnp.real, jnp.imag))
+        return jnp.hypot(*both)
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
     held = weights > 0
     low, high = _range(held, values)

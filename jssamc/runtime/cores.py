@@ -34,7 +34,8 @@ def core_devices() -> tuple[Any, ...]:
     try:
         from jaxlib.xla_client import make_cpu_client  # not public, so it may go
 
-        return tuple(make_cpu_client(num_devices=usable_cores()).devices())
+        client: Any = make_cpu_client(num_devices=usable_cores())
+        return tuple(client.devices())
     except (ImportError, TypeError):
         return ()
 
