@@ -14,14 +14,13 @@ from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jssamc.backends.programs import is_nested, program
 from jssamc.backends.rewriting.interpreter import bind, equations, interpret
-from jssamc.support import PyTree, float_type, is_key, usual_settings
+from jssamc.support import PyTree, enable_x64, float_type, is_key, usual_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 PROBES = 16  # positions at which rounding is measured; each is evaluated in both float types
@@ -31,8 +30,6 @@ _MEAN_SPACING = 0.72 * _EPSILON  # of float32, relative to the value
 _ROUNDED = {"add", "sub", "mul", "div", "reduce_sum", "dot_general"}
 _ROUNDED |= {"log", "exp", "lgamma", "pow", "integer_pow"}
 
-# It left `jax.experimental` in jax 0.8.
-_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 _may_start_again: ContextVar[bool] = ContextVar("may_start_again", default=False)
 
 
@@ -55,7 +52,7 @@ def float64() -> Iterator[None]:
 
     vars(dtypes)["canonicalize_value"] = afresh
     try:
-        with _enable_x64(True):
+        with enable_x64(True):
             yield
     finally:
         vars(dtypes)["canonicalize_value"] = usual

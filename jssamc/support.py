@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,6 +68,10 @@ def _attributes(part: Any) -> tuple[list[Any], Any]:
     return [own.pop(name) for name in inputs], (inputs, tuple(own.items()))
 
 
+# It left `jax.experimental` in jax 0.8.
+enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+
+
 def float_type() -> Any:
     """float64 if the caller has switched it on, or else float32."""
     return jax.dtypes.canonicalize_dtype(float)
@@ -115,7 +120,12 @@ def checked_key(key: Any) -> Any:
 
 def generator(key: Any) -> np.random.Generator:
     """NumPy's random numbers, as a function of the JAX key."""
-    return np.random.default_rng(np.asarray(jax.random.bits(checked_key(key), (4,), jnp.uint32)))
+    return np.random.default_rng(np.asarray(_seed_of(checked_key(key))))
+
+
+@jax.jit
+def _seed_of(key: Any) -> Array:
+    return jax.random.bits(key, (4,), jnp.uint32)
 
 
 def is_traced(tree: PyTree) -> bool:

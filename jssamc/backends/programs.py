@@ -11,8 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-from jssamc.support import is_traced, usual_settings
+from jssamc.support import enable_x64, float_type, is_traced, usual_settings
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -59,17 +60,32 @@ class Program:
             self._jits.pop(key, None)
 
     def __call__(self, *args: Any, options: Options | None = None) -> Any:
-        options = self._options if options is None else options
-        if is_nested(args) or not _runs_on_cpu(args):
-            options = ()
         jit, weak_args = self._prepared(args)
         with usual_settings():
-            return _with_functions(jit(options)(*weak_args), _strong)
+            return _with_functions(jit(self._usable(options, args))(*weak_args), _strong)
+
+    def compiler(self, *args: Any, options: Options | None = None) -> Callable[[], None]:
+        """Traces now. What it returns compiles the same call ahead of time, on any thread."""
+        jit, weak_args = self._prepared(args)
+        with usual_settings():
+            lowered = jit(self._usable(options, args)).lower(*weak_args)
+        is_wide = float_type() == np.float64
+
+        def compile_it() -> None:
+            with usual_settings(), enable_x64(is_wide):  # JAX keeps it under these
+                lowered.compile()
+
+        return compile_it
 
     def eval_shape(self, *args: Any) -> Any:
         jit, weak_args = self._prepared(args)
         with usual_settings():
             return _with_functions(jit(()).eval_shape(*weak_args), _strong)
+
+    def _usable(self, options: Options | None, args: tuple[Any, ...]) -> Options:
+        if is_nested(args) or not _runs_on_cpu(args):
+            return ()
+        return self._options if options is None else options
 
     def _prepared(self, args: tuple[Any, ...]) -> tuple[Callable[[Options], Any], list[Any]]:
         found: list[_Weak] = []

@@ -27,12 +27,20 @@ from jssamc.support import PyTree, flatten, select, underived
 
 def result_of(backend: Backend, sampler: Sampler, state: State, params: PyTree) -> Result:
     """`sampler` and `params` stay as given, derivatives and all, for the result's gradients."""
-    frozen = underived((sampler, state, params))
-    gap = disagreement(backend, *frozen, 0.0) if backend.rewrites else np.float32(0)
-    result = _estimates(*frozen, gap)
+    result = _estimates(*_inputs(backend, sampler, state, params))
     cost = cost_of(sampler, one_position(state), num_chains_in(state), Layout.of(state))
     draws = replace(result.draws, _sampler=sampler, _params=params)
     return replace(result, state=state, draws=draws, backend=backend.name, _cost=cost)
+
+
+def compile_result(backend: Backend, sampler: Sampler, state: State, params: PyTree) -> None:
+    """For a later `result_of`."""
+    _estimates.compiler(*_inputs(backend, sampler, state, params))()
+
+
+def _inputs(backend: Backend, sampler: Sampler, state: State, params: PyTree) -> tuple[Any, ...]:
+    frozen = underived((sampler, state, params))
+    return *frozen, disagreement(backend, *frozen, 0.0) if backend.rewrites else np.float32(0)
 
 
 @program(one_pass=True)

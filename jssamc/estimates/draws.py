@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jssamc.backends.programs import program
 from jssamc.core.sampler import Sampler
 from jssamc.estimates import pooling, scarcity
 from jssamc.estimates.columns import by_name
@@ -70,9 +71,8 @@ class Draws:
     @in_own_precision
     def expectation(self, fn: Callable[..., PyTree]) -> PyTree:
         """The estimate of E[fn(position)] under the target."""
-        weights = jnp.exp(self.log_weight)
         zero = self._leibniz_term(Integrand(fn=fn))
-        return jax.tree.map(lambda x: jnp.sum(_scaled(weights, x), (0, 1)) + zero, self._values(fn))
+        return _mean(self.log_weight, over_draws(fn, self.position, self._params), zero)
 
     @in_own_precision
     def expectation_stderr(self, fn: Callable[..., PyTree]) -> PyTree:
@@ -82,19 +82,12 @@ class Draws:
         """
         frozen = lax.stop_gradient(self)
         weights = jnp.exp(frozen.log_weight)
-
-        def error(values: Array, stretched: Array) -> Array:
-            centred = values - _scaled(weights, values).sum((0, 1))  # against cancellation
-            sums = frozen._left_out_sum(_scaled(weights, centred))
-            found = pooling.left_out_error(_scaled(1 / frozen._left_out_sum(weights), sums))
-            return jnp.hypot(found, scarcity.error(weights, frozen.grain(), values, stretched))
-
         values = stretched = frozen._values(fn)
         is_flat = scarcity.has_a_constant(weights, values)
         if is_traced(is_flat) or is_flat:
             stretched = replace(frozen, position=scarcity.stretched(weights, frozen.position))
             stretched = stretched._values(fn)
-        return jax.tree.map(error, values, stretched)
+        return _mean_stderr(frozen.relabelled(None), weights, values, stretched)
 
     def grain(self) -> Array:
         """The weight of one effective draw."""
@@ -235,9 +228,8 @@ class Draws:
 
     def within(self, region: int) -> "Draws":
         """Those in one region, all of equal weight: there the chains follow the target itself."""
-        one = jnp.zeros((len(self.region), 1))
-        stored, zeros = self._stored & (self.region == region), jnp.zeros_like(self.region)
-        return replace(self, region=zeros, _stored=stored, _log_probs=one[0], _left_out=one)
+        stored, zeros, log_probs, left_out = _one_region(self._stored, self.region, region)
+        return replace(self, region=zeros, _stored=stored, _log_probs=log_probs, _left_out=left_out)
 
     def flattened(self) -> tuple[PyTree, Array]:
         """The positions on one axis, and their weights.
@@ -250,10 +242,7 @@ class Draws:
         return rows, weights
 
     def _values(self, fn: Callable[..., PyTree]) -> PyTree:
-        values = over_draws(fn, self.position, self._params)
-        return jax.tree.map(
-            lambda x: _scaled(self._stored, x.astype(jnp.result_type(x, float))), values
-        )
+        return _where_stored(self._stored, over_draws(fn, self.position, self._params))
 
     def _counts(self) -> Array:
         return self._totals(self._stored.astype(float))
@@ -313,7 +302,39 @@ class Draws:
         return jnp.log1p(means)[nearest(counts > 0)]
 
 
-@jax.jit
+@program(one_pass=True)
+def _mean(log_weight: Array, values: PyTree, zero: Array) -> PyTree:
+    weights = jnp.exp(log_weight)
+    return jax.tree.map(lambda x: jnp.sum(_scaled(weights, _inexact(x)), (0, 1)) + zero, values)
+
+
+@program()
+def _mean_stderr(draws: Draws, weights: Array, values: PyTree, stretched: PyTree) -> PyTree:
+    def error(values: Array, stretched: Array) -> Array:
+        centred = values - _scaled(weights, values).sum((0, 1))  # against cancellation
+        sums = draws._left_out_sum(_scaled(weights, centred))
+        found = pooling.left_out_error(_scaled(1 / draws._left_out_sum(weights), sums))
+        return jnp.hypot(found, scarcity.error(weights, draws.grain(), values, stretched))
+
+    return jax.tree.map(error, values, stretched)
+
+
+@program(one_pass=True)
+def _where_stored(stored: Array, values: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: _scaled(stored, _inexact(x)), values)
+
+
+@program(one_pass=True)
+def _one_region(stored: Array, region: Array, chosen: Array) -> tuple[Array, ...]:
+    log_probs = jnp.zeros((len(region), 1))
+    return stored & (region == chosen), jnp.zeros_like(region), log_probs[0], log_probs
+
+
+def _inexact(values: Array) -> Array:
+    return values.astype(jnp.result_type(values, float))
+
+
+@program(one_pass=True)
 def _log_weights(log_probs: Array, region: Array, stored: Array, log_factors: Array) -> Array:
     counts = pooling.region_totals(stored.astype(float), region, len(log_probs)).sum(0)
     by_region = log_probs - jnp.log(jnp.maximum(counts, 1))

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import fft, special, stats
+from numpy import fft
+from scipy import special
 
 from jssamc.estimates.draws import Draws
 from jssamc.support import PyTree, record, static, systematic
@@ -80,7 +81,7 @@ class Parameters:
 
 def tabulate(draws: Draws, transform: Callable[..., PyTree] | None = None) -> Parameters | None:
     """Of the draws, or their `transform`. None if some chain has too few."""
-    if np.sum(draws.stored, 1).min() < _LEAST_DRAWS:
+    if np.asarray(draws.stored).sum(1).min() < _LEAST_DRAWS:
         return None
     columns, weights = draws.columns(transform)
     if not columns or not np.all(weights.sum(1) > 0):
@@ -107,7 +108,8 @@ def _row(values: np.ndarray, weights: np.ndarray, in_order: np.ndarray) -> tuple
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """With Blom's offsets."""
-    ranks = stats.rankdata(values).reshape(values.shape)
+    _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (ties.cumsum() - (ties - 1) / 2)[place].reshape(values.shape)
     return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
+from jssamc.backends.programs import program
 from jssamc.core.state import Best, State, steps_taken
 from jssamc.estimates import checks
 from jssamc.estimates.cautions import Caution
@@ -193,9 +194,8 @@ class Result(HoldsFunctions):
     def noted(self, **measures: Any) -> "Result":
         """With more `diagnostics`, which `checks` names, and the verdict that follows."""
         more = {name: jnp.asarray(value, float) for name, value in measures.items()}
-        converged = self.converged
-        for name in more.keys() - checks.NOTES.keys():
-            converged &= checks.is_converged({name: more[name]})
+        judged = {name: x for name, x in more.items() if name not in checks.NOTES}
+        converged = _and_passes(self.converged, judged) if judged else self.converged
         return replace(self, diagnostics=self.diagnostics | more, converged=converged)
 
     def after(self, spent: int) -> "Result":
@@ -248,6 +248,11 @@ class Result(HoldsFunctions):
                 f"{what} needs one result, but this is a stack of shape {self.converged.shape}. "
                 "Take one with jax.tree.map(lambda x: x[0], result)."
             )
+
+
+@program(one_pass=True)
+def _and_passes(converged: Array, measures: dict[str, Array]) -> Array:
+    return converged & checks.is_converged(measures)
 
 
 def _log_probs(draws: Draws) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jssamc.backends.programs import program
 from jssamc.positions import is_real
 from jssamc.support import PyTree
 
@@ -11,7 +12,6 @@ _FEW = 30  # effective draws, below which their spread is no guide
 _STRETCH = 3.0  # takes a normal's draws to 12 SDs
 
 
-@jax.jit
 def error(weights: Array, grain: Array, values: Array, stretched: Array) -> Array:
     """To add in quadrature. `weights` are (chains, draws), and one effective draw weighs `grain`.
 
@@ -40,7 +40,7 @@ def error(weights: Array, grain: Array, values: Array, stretched: Array) -> Arra
     return found
 
 
-@jax.jit
+@program(one_pass=True)
 def has_a_constant(weights: Array, values: PyTree) -> Array:
     def is_constant(x: Array) -> Array:
         held = (weights > 0).reshape(weights.shape + (1,) * (x.ndim - 2))
@@ -49,7 +49,7 @@ def has_a_constant(weights: Array, values: PyTree) -> Array:
     return jnp.any(jnp.array([is_constant(x) for x in jax.tree.leaves(values)]))
 
 
-@jax.jit
+@program(one_pass=True)
 def stretched(weights: Array, positions: PyTree) -> PyTree:
     """Their real numbers, further from the mean."""
 

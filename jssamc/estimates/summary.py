@@ -19,11 +19,11 @@ def summarise(result: Any) -> str:
         if len(visited)
         else visited
     )
-    facts = [f"acceptance {np.mean(result.acceptance):.1%}"]
+    facts = [f"acceptance {np.asarray(result.acceptance).mean():.1%}"]
     if (divergences := result.diagnostics.get("divergences")) is not None:
         facts.append(f"{round(float(divergences * result.visits.sum())):,} divergences")
     elif result._name != "mcmc":
-        facts.append(f"{np.mean(result.round_trips):,.0f} round trips a chain")
+        facts.append(f"{np.asarray(result.round_trips).mean():,.0f} round trips a chain")
     if result._name == "ssamc":
         facts.append(f"{np.mean(result.smoothed_blocks):,.0f} blocks smoothed")
     lines = [

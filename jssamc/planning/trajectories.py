@@ -118,7 +118,8 @@ class WarmUp:
 
         Trajectories of one length seldom get far into such a tail, and all chains miss it alike.
         """
-        points, sizes = np.concatenate(window.points), _real_sizes(self.particles.positions)
+        points = self._coordinates(np.concatenate(window.points))
+        sizes = _real_sizes(self.particles.positions)
         offsets = points - np.median(points, 0)
         squares = (offsets / (np.median(abs(offsets), 0) + np.finfo(float).tiny)) ** 2
         leaves = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
@@ -126,11 +127,20 @@ class WarmUp:
         groups = np.vstack([leaves.any(0), leaves[: _PARTICLES // 2], singles])
         groups = groups[np.arange(_PARTICLES) % len(groups)]
         extreme = np.argmax(groups @ squares.T, 1)
-        far = points[extreme] + (_FURTHER - 1) * groups * offsets[extreme]
-        probe = replace(self.particles)
-        probe.place(_with_rows(probe.positions, far))
-        falls = probe.walkers.logdensity - window.logdensities.ravel()[extreme]
-        return bool(np.any(falls / math.log(_FURTHER) + groups.sum(1) > -_LIGHT_POWER))
+        near, far = (
+            self._logdensities_at(points[extreme] + (times - 1) * groups * offsets[extreme])
+            for times in (_FURTHER, 2 * _FURTHER)
+        )
+        with np.errstate(invalid="ignore"):
+            return bool(np.any((far - near) / math.log(2) + groups.sum(1) > -_LIGHT_POWER))
+
+    def _logdensities_at(self, coordinates: np.ndarray) -> np.ndarray:
+        """In the coordinates that trajectories run in."""
+        probe, points, log_jacobians = replace(self.particles), coordinates, 0.0
+        if (undone := self.move.funnel) is not None:
+            points, log_jacobians = undone.centred(points), undone.pulled(points, points)[0]
+        probe.place(_with_rows(probe.positions, points))
+        return probe.walkers.logdensity + log_jacobians
 
     def _principal(self, fitted: Window, window: Window) -> np.ndarray:
         """The draws of `window` along the first principal axis of `fitted`, within the metric."""

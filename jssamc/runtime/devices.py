@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jssamc.backends.programs import Options, program
+from jssamc.backends.programs import Options, Program, program
 from jssamc.backends.reference import Backend
 from jssamc.core.rounds import advance, chain_keys
 from jssamc.core.sampler import Sampler
@@ -100,7 +100,7 @@ class OneDevice:
     def __init__(self, backend: Backend, key: Array, sampler: Sampler, params: PyTree, count: int):
         self._backend, self._keys, self._sampler = backend, chain_keys(key, count), sampler
         self._params = jax.device_put(params)  # once, and not at every call
-        self._advance: Callable[..., State] = advance
+        self._advance = advance
         self._options = backend.options
 
     def spread(self, state: State) -> State:
@@ -110,10 +110,15 @@ class OneDevice:
         return state
 
     def advanced(self, state: State, blocks: int) -> State:
-        length = map(np.int32, divmod(blocks, state.clock.round_blocks))
-        inputs = self._keys, self._sampler, state, self._params, *length
-        state = self._advance(self._backend, *inputs, options=self._options)
+        state = self._advance(*self._inputs(state, blocks), options=self._options)
         return jax.block_until_ready(state)
+
+    def compiler(self, state: State) -> Callable[[], None]:
+        return self._advance.compiler(*self._inputs(state, 0), options=self._options)
+
+    def _inputs(self, state: State, blocks: int) -> tuple[Any, ...]:
+        length = map(np.int32, divmod(blocks, state.clock.round_blocks))
+        return self._backend, self._keys, self._sampler, state, self._params, *length
 
 
 class ManyDevices(OneDevice):
@@ -191,7 +196,7 @@ def _map_state(own: Callable[[Any], Any], shared: Callable[[Any], Any], state: S
 
 
 @functools.cache
-def _sharded_advance(mesh: Mesh, count: int) -> Callable[..., State]:
+def _sharded_advance(mesh: Mesh, count: int) -> Program:
     """Each device runs the whole kernel alone: XLA would add collectives to every step."""
 
     @program("backend")

@@ -3,12 +3,15 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
+from jssamc.estimates.assemble import compile_result
 from jssamc.estimates.result import Result
 from jssamc.runtime.budget import Deadline, Goal, OutOfTimeError, next_look
 from jssamc.runtime.checkpoint import Checkpoint
+from jssamc.runtime.cores import usable_cores
 from jssamc.runtime.devices import OneDevice, Team
 from jssamc.runtime.job import Job
 from jssamc.runtime.journal import Journal
@@ -96,6 +99,8 @@ class Driver:
         while self._place.steps < (steps := min(wanted, self._cap)):
             if max(self._place.steps, self._place.attempts[0]) >= self._wider.steps:
                 self._widen()
+            if not self._is_compiled and self._team.alone and usable_cores() > 1:
+                self._compile_side_by_side()
             ahead = min(steps, self._wider.steps) - self._place.steps
             blocks = min(math.ceil(ahead / block_steps), self._pace.blocks)
             began, cpu_began = time.perf_counter(), time.process_time()
@@ -115,6 +120,13 @@ class Driver:
                 self._keep()
             if done < steps:
                 self._check_time()
+
+    def _compile_side_by_side(self) -> None:
+        """The steps and the estimates. A user's functions are traced on this thread alone."""
+        job = self._job
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(self._workers.compiler(self._place.state))
+            compile_result(job.engine.backend, job.sampler, self._collected().state, job.params)
 
     def _widen(self) -> None:
         self._workers, self._wider = self._wider.workers(), self._wider._replace(steps=math.inf)
