@@ -57,8 +57,8 @@ class Engine(NamedTuple):
     backend: Backend
     doubt: float = 0.0
 
-    def result(self, sampler: Sampler, state: State, params: PyTree) -> Result:
-        result = result_of(self.backend, sampler, state, params)
+    def result(self, sampler: Sampler, state: State, params: PyTree, scouts: bool = True) -> Result:
+        result = result_of(self.backend, sampler, state, params, scouts)
         return result.noted(fell_back=self.doubt) if self.doubt else result
 
 

@@ -277,6 +277,42 @@ def test_a_mean_that_the_unseen_tail_decides_has_an_error_to_match(seed):
     assert abs(result.observed - normal.sf(5)) < 4 * result.observed_stderr < 0.01
 
 
+def test_the_totals_of_observe_and_a_reweighting_allow_for_an_unseen_tail():
+    def works(x, tilt):
+        return jnp.exp(jnp.array([1.0, 5, 6]) * x)
+
+    sampler = replace(NORMAL, logdensity_fn=lambda x, tilt: tilt * x - x**2 / 2)
+    result = run(sampler, 0.0, 100_000, observe=works, params=0.0)
+    assert np.all(abs(result.observed - np.exp([0.5, 12.5, 18])) < 4 * result.observed_stderr)
+    assert result.observed_stderr[0] < 0.02
+    for tilt, most in ((1.0, 0.05), (6.0, np.inf)):
+        draws = result.draws.reweight(tilt)
+        assert abs(draws.log_z_ratio - tilt**2 / 2) < 4 * draws.log_z_ratio_stderr <= 4 * most
+
+
+def flip(noise, heads):
+    i = (noise.uniform[0] * len(heads)).astype(int)
+    return jssamc.Change(jssamc.Edit(i, 1 - heads[i]), 0.0, 1 - 2 * heads[i])
+
+
+@pytest.mark.parametrize(
+    "solve", [jssamc.run_chains, jax.jit(jssamc.run_chains, static_argnames="num_steps")]
+)
+def test_a_region_beyond_a_steep_one_is_not_taken_to_be_empty(solve):
+    def with_edges(*edges):
+        regions = jssamc.by_statistic(jnp.sum, edges)
+        sampler = jssamc.adaptive(no_preference, regions, jssamc.local(flip, uniforms=1))
+        return solve(KEY, sampler, jnp.arange(200) % 2, num_steps=50_000)
+
+    fires(with_edges(95, 100, 150, 201), "unreached")
+    empty = with_edges(95, 100, 201, 202)
+    assert empty.converged and empty.diagnostics["unreached"] == 0
+
+
+def no_preference(heads):
+    return 0.0
+
+
 def test_going_on_with_a_bound_that_no_walker_is_near_starts_the_counts_again():
     def bounded(top):
         return replace(NORMAL, logdensity_fn=lambda x: jnp.where(x < top, -(x**2) / 2, -jnp.inf))

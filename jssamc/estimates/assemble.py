@@ -11,23 +11,33 @@ from jax import Array
 
 from jssamc.backends.programs import program
 from jssamc.backends.reference import Backend
+from jssamc.backends.rewriting.interpreter import equations, has_a_side_effect, trace
 from jssamc.core.backend_check import disagreement
 from jssamc.core.layout import Layout, one_position
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, Best, State, num_chains_in
 from jssamc.core.store import Cursor
 from jssamc.core.target import Target, user_args
-from jssamc.estimates import checks, pooling, verdict
+from jssamc.estimates import checks, pooling, scarcity, scouting, verdict
 from jssamc.estimates.cost import cost_of
 from jssamc.estimates.draws import Draws
+from jssamc.estimates.gradients import over_draws
 from jssamc.estimates.result import Result, Trace
 from jssamc.partitions import Binned
 from jssamc.support import PyTree, flatten, select, underived
 
 
-def result_of(backend: Backend, sampler: Sampler, state: State, params: PyTree) -> Result:
+_MOST_OBSERVED = 2**22  # numbers, at the stored draws
+
+
+def result_of(
+    backend: Backend, sampler: Sampler, state: State, params: PyTree, scouts: bool = True
+) -> Result:
     """`sampler` and `params` stay as given, derivatives and all, for the result's gradients."""
-    result = _estimates(*_inputs(backend, sampler, state, params))
+    inputs = _inputs(backend, sampler, state, params)
+    result = _estimates(*inputs)
+    if scouts and (found := scouting.unreached(*inputs[:3], result.converged)) is not None:
+        result = result.noted(unreached=found)
     cost = cost_of(sampler, one_position(state), num_chains_in(state), Layout.of(state))
     draws = replace(result.draws, _sampler=sampler, _params=params)
     return replace(result, state=state, draws=draws, backend=backend.name, _cost=cost)
@@ -143,6 +153,22 @@ def _trace(state: State) -> Trace | None:
     return Trace(steps, path.position, path.logdensity, path.region, log_weights)
 
 
+def _beyond_the_draws(observe: Any, params: PyTree, draws: Draws, mean: Array, error: Array) -> Any:
+    """The error that an unseen tail adds. Totals cannot show a skew, but some stored draws can."""
+    count = min(max(_MOST_OBSERVED // (mean.size * len(draws.region)), 1), draws.region.shape[1])
+    positions, log_weight = jax.tree.map(
+        lambda x: x[:, -count:], (draws.position, draws.log_weight)
+    )
+    example = jax.tree.map(lambda x: x[0, 0], positions)
+    closed, _ = trace(observe, example, *user_args(params))
+    is_graded = any(jnp.issubdtype(x.dtype, jnp.inexact) for x in closed.out_avals)
+    if not is_graded or any(map(has_a_side_effect, equations(closed))):
+        return 0.0
+    leaves = jax.tree.leaves(over_draws(observe, positions, params))
+    values = jnp.concatenate([x.reshape(*log_weight.shape, -1).astype(float) for x in leaves], -1)
+    return scarcity.error_of_totals(jnp.exp(log_weight), values, mean, error)
+
+
 def _observed(state: State, params: PyTree, draws: Draws) -> tuple[PyTree, PyTree]:
     observe = state.recording.observe
     if observe is None or state.chains.observed is None:
@@ -156,6 +182,7 @@ def _observed(state: State, params: PyTree, draws: Draws) -> tuple[PyTree, PyTre
     is_scarce = jnp.mean((sums == 0) | (sums == seen), 0) > 0.5
     error = jnp.hypot(error, jnp.where(is_scarce, draws.grain(), 0))
     position = jax.tree.map(lambda x: x[0, 0], draws.position)
+    error += _beyond_the_draws(observe, params, draws, mean, error)
     shapes, tree = flatten(jax.eval_shape(observe, position, *user_args(params)))
 
     def unflattened(row: Array) -> PyTree:

@@ -126,6 +126,13 @@ SIGNS = {
         _MORE,
         "Raise num_steps or t0, or use narrower regions.",
     ),
+    "unreached": Check(
+        0,
+        "At least {:.0f} region(s) that show probability 0 are not empty: the chains did not get "
+        "across the steep one beside them.",
+        "Use narrower regions, over which the log probability changes by a few at most.",
+        _MORE,
+    ),
     "partly_found": Check(0, "{:.0f} region(s) were reached by only some chains.", _FURTHER, _MORE),
     "neck": Check(
         0.2,

@@ -220,7 +220,11 @@ class Draws:
     @in_own_precision
     def log_z_ratio_stderr(self) -> Array:
         frozen = lax.stop_gradient(self)
-        return pooling.left_out_error(jnp.log(frozen._left_out_sum(jnp.exp(frozen.log_weight))))
+        found = pooling.left_out_error(jnp.log(frozen._left_out_sum(jnp.exp(frozen.log_weight))))
+        plain = replace(frozen, _log_factor=jnp.zeros_like(frozen._log_factor))
+        ratios = jnp.exp(frozen._log_factor - frozen.log_z_ratio)
+        unseen = scarcity.error(jnp.exp(plain.log_weight), jnp.zeros(()), ratios, ratios)
+        return jnp.hypot(found, unseen)
 
     def relabelled(self, position: PyTree, params: PyTree = None) -> "Draws":
         """The same weights on other values, which are computed from the positions one by one."""

@@ -9,6 +9,7 @@ from jssamc.positions import is_real
 from jssamc.support import PyTree
 
 _FEW = 30  # effective draws, below which their spread is no guide
+_FLATTERY = 4.0  # the chains' spread overstates so much the effective draws of a heavy tail
 _STRETCH = 3.0  # takes a normal's draws to 12 SDs
 
 
@@ -22,10 +23,7 @@ def error(weights: Array, grain: Array, values: Array, stretched: Array) -> Arra
     if jnp.iscomplexobj(values):
         both = (error(weights, grain, x(values), x(stretched)) for x in (jnp.real, jnp.imag))
         return jnp.hypot(*both)
-    weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
-    held = weights > 0
-    low, high = _range(held, values)
-    is_event = jnp.all((values == low) | (values == high), (0, 1), where=held)
+    weights, held, (low, high), is_event = _described(weights, values)
     beyond = jnp.abs(stretched - low)
     unseen = jnp.max(beyond, (0, 1), where=held & jnp.isfinite(beyond), initial=0)
     unseen = jnp.where((unseen == 0) & ((low == 0) | (low == 1)), 1, unseen)
@@ -34,10 +32,37 @@ def error(weights: Array, grain: Array, values: Array, stretched: Array) -> Arra
         parts = jnp.where(held, weights * excess, 0)
         count = _effective_count(parts)
         step = jnp.where(count <= _FEW, grain * (high - low), 0)
-        is_skewed = count * _FEW <= _effective_count(weights)
-        tail = jnp.where(count <= _FEW, jnp.inf, parts.sum((0, 1)) * _FEW / count)
-        found = jnp.fmax(found, jnp.where(is_event, step, jnp.where(is_skewed, tail, 0)))
+        tail = jnp.where(_is_skewed(count, weights), _tail(parts.sum((0, 1)), count), 0)
+        found = jnp.fmax(found, jnp.where(is_event, step, tail))
     return found
+
+
+def error_of_totals(weights: Array, values: Array, mean: Array, stderr: Array) -> Array:
+    """To add to the `stderr` of a `mean` over more steps than these `values` are from."""
+    weights, held, ends, is_event = _described(weights, values)
+    found = jnp.zeros_like(mean)
+    for end in ends:
+        count = _effective_count(jnp.where(held, weights * jnp.abs(values - end), 0))
+        tail = _tail(jnp.abs(mean - end), ((mean - end) / stderr) ** 2 / _FLATTERY)
+        found = jnp.fmax(found, jnp.where(_is_skewed(count, weights) & ~is_event, tail, 0))
+    return found
+
+
+def _described(weights: Array, values: Array) -> tuple[Array, Array, tuple[Array, Array], Array]:
+    """The weights to match, which are positive, the range, and whether only its ends occur."""
+    weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
+    low, high = _range(held := weights > 0, values)
+    is_event = jnp.all((values == low) | (values == high), (0, 1), where=held)
+    return weights, held, (low, high), is_event
+
+
+def _is_skewed(count: Array, weights: Array) -> Array:
+    return count * _FEW <= _effective_count(weights)
+
+
+def _tail(part: Array, count: Array) -> Array:
+    """What may lie beyond so many effective draws, which carry that `part` of a mean."""
+    return jnp.where(count <= _FEW, jnp.inf, part * _FEW / count)
 
 
 @program(one_pass=True)

@@ -144,7 +144,7 @@ class Driver:
         return replace(self._place, state=self._workers.collected(self._place.state))
 
     def _result(self) -> Result:
-        return self._goal.assessed(self._job.result(self._collected()))
+        return self._goal.assessed(self._job.result(self._collected(), self._goal))
 
     def _best_so_far(self) -> Result:
         """An attempt that was given up may still be the longest."""

@@ -90,8 +90,10 @@ class Job:
     def _most_extra(self, num_chains: int) -> int:
         return num_chains * self.sampler.move.most_extra_evaluations
 
-    def result(self, place: Place) -> Result:
-        result = self.engine.result(self.sampler, place.state, self.params)
+    def result(self, place: Place, goal: Goal) -> Result:
+        """A budget for a function on the host allows no evaluation more, so none for scouts."""
+        scouts = self.engine.backend.rewrites or goal.max_evaluations == math.inf
+        result = self.engine.result(self.sampler, place.state, self.params, scouts)
         return jax.block_until_ready(replace(result, plan=self.plan, _cost=self.cost(place)))
 
 
