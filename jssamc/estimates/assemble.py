@@ -26,7 +26,6 @@ from jssamc.estimates.result import Result, Trace
 from jssamc.partitions import Binned
 from jssamc.support import PyTree, flatten, select, underived
 
-
 _MOST_OBSERVED = 2**22  # numbers, at the stored draws
 
 
@@ -36,7 +35,7 @@ def result_of(
     """`sampler` and `params` stay as given, derivatives and all, for the result's gradients."""
     inputs = _inputs(backend, sampler, state, params)
     result = _estimates(*inputs)
-    if scouts and (found := scouting.unreached(*inputs[:3], result.converged)) is not None:
+    if scouts and (found := scouting.unreached(result.converged, *inputs[:3])) is not None:
         result = result.noted(unreached=found)
     cost = cost_of(sampler, one_position(state), num_chains_in(state), Layout.of(state))
     draws = replace(result.draws, _sampler=sampler, _params=params)

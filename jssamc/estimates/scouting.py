@@ -1,6 +1,6 @@
 """Whether regions that no chain proposed are empty.
 
-Weights push a walker only from one region to the next, so it may never get across a steep one. Scouts
+Weights push a walker only from one region to the next, so it may never cross a steep one. Scouts
 start where the chains stand, ignore the density, and take each step that leads further along the
 partition's axes. One that enters an unvisited region proves that it is not empty.
 """
@@ -25,14 +25,14 @@ from jssamc.partitions import Binned, Cyclic, Partition
 from jssamc.support import PyTree, is_traced, record, select
 
 _SHARE, _MOST_STEPS = 0.1, 5000  # of a chain's steps, and in all
-_PATIENCE, _PROGRESS = 1000, 0.003  # a scout stops after so many steps without that share of an axis
+_PATIENCE, _PROGRESS = 1000, 0.003  # a scout stops if so many steps gain less of an axis
 _URGE = 1e6  # in log weight over a whole axis, so that a step back is not taken
 _CLIFF = 1e5  # a fall in log density that marks a wall, written with a large finite number
 _BEARINGS = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1], [1, -1], [-1, 1]])
 
 
 class _Orders(NamedTuple):
-    bearing: Array
+    bearing: Any
     own: PyTree  # what the chain's rule adds to the arguments
 
 
@@ -52,7 +52,7 @@ class _Scouting(Unweighted):
         return weights.own
 
 
-def unreached(sampler: Sampler, state: State, params: PyTree, converged: Array) -> Array | None:
+def unreached(converged: Array, sampler: Sampler, state: State, params: PyTree) -> Array | None:
     """How many unvisited regions the scouts enter; None if they need not look."""
     axes = sampler.partition.table_axes()
     has_bins = any(isinstance(axis, Binned | Cyclic) for axis in axes)
