@@ -55,7 +55,7 @@ def protein_in_c(data: Path, evaluations: float, seed: int) -> np.ndarray:
 JOBS = {
     "gas": Job(lambda _: flat.gas(), 4e6),
     "gas-jitted": Job(lambda _: flat.gas(), 4e6, is_jitted=True),
-    "fluid": Job(flat.fluid, 6e7, fluid_in_c),
+    "fluid": Job(flat.fluid, 2e8, fluid_in_c),
     "magic": Job(lambda _: flat.magic(), 6e7, magic_in_c),
     "protein": Job(partial(flat.protein, sequence=SEQUENCE), 1.2e7, protein_in_c),
     "surface": Job(lambda _: flat.surface(), 2e6),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from exact import KEY
 
 import jssamc
 from jssamc.backends.choice import PLAIN
@@ -101,3 +102,16 @@ def test_a_run_that_grows_long_moves_at_one_step_however_it_is_cut(calls, monkey
             call(**options, checkpoint=tmp_path / "run.npz")
     with pytest.warns(RuntimeWarning, match="before its tolerance"):
         assert same_bits(whole, call(**options, checkpoint=tmp_path / "run.npz"))
+
+
+def test_compiling_side_by_side_compiles_nothing_twice(monkeypatch):
+    monkeypatch.setattr("jssamc.runtime.driver.usable_cores", lambda: 2)
+    names = []
+
+    def note(event, *_, fun_name=None, **__):
+        names.extend([fun_name] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    sampler = jssamc.mcmc(lambda x: -abs(x), jssamc.by_energy([1.0]), jssamc.random_walk(1.0))
+    jssamc.run(KEY, sampler, 0.0, num_steps=1000)
+    assert sum("advance" in x for x in names) == sum("_estimates" in x for x in names) == 1

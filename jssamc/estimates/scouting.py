@@ -56,7 +56,8 @@ def unreached(converged: Array, sampler: Sampler, state: State, params: PyTree) 
     """How many unvisited regions the scouts enter; None if they need not look."""
     axes = sampler.partition.table_axes()
     has_bins = any(isinstance(axis, Binned | Cyclic) for axis in axes)
-    if not (sampler.rule.flattens and has_bins and len(sampler.partition.shape) == len(axes)):
+    is_table = has_bins and len(sampler.partition.shape) == len(axes)
+    if sampler.is_planned or not (sampler.rule.flattens and is_table):
         return None
     found_at = state.chains.ledger.found_at
     is_known = not is_traced((converged, found_at))

@@ -118,8 +118,8 @@ class WarmUp:
 
         Trajectories of one length seldom get far into such a tail, and all chains miss it alike.
         """
-        points = self._coordinates(np.concatenate(window.points))
-        sizes = _real_sizes(self.particles.positions)
+        points, sizes = np.concatenate(window.points), _real_sizes(self.particles.positions)
+        points = points if self.move.funnel is None else self.move.funnel.uncentred(points)
         offsets = points - np.median(points, 0)
         squares = (offsets / (np.median(abs(offsets), 0) + np.finfo(float).tiny)) ** 2
         leaves = np.repeat(np.arange(len(sizes)), sizes) == np.arange(len(sizes))[:, None]
@@ -131,11 +131,13 @@ class WarmUp:
             self._logdensities_at(points[extreme] + (times - 1) * groups * offsets[extreme])
             for times in (_FURTHER, 2 * _FURTHER)
         )
-        with np.errstate(invalid="ignore"):
-            return bool(np.any((far - near) / math.log(2) + groups.sum(1) > -_LIGHT_POWER))
+        within = self._logdensities_at(points[extreme])
+        with np.errstate(invalid="ignore"):  # another mode may make one stretch shallow, not both
+            powers = np.minimum((near - within) / math.log(_FURTHER), (far - near) / math.log(2))
+        return bool(np.any(powers + groups.sum(1) > -_LIGHT_POWER))
 
     def _logdensities_at(self, coordinates: np.ndarray) -> np.ndarray:
-        """In the coordinates that trajectories run in."""
+        """In the coordinates that undo the funnel, if there is one."""
         probe, points, log_jacobians = replace(self.particles), coordinates, 0.0
         if (undone := self.move.funnel) is not None:
             points, log_jacobians = undone.centred(points), undone.pulled(points, points)[0]

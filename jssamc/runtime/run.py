@@ -288,7 +288,7 @@ def _rerun(
     recorded = plan.recorded._replace(num_draws=min(max(_DRAW_BYTES // size, 20), _MOST_DRAWS))
     result = run_chains(
         key,
-        plan.sampler,
+        replace(plan.sampler, is_planned=True),
         plan.starts(num_chains),
         num_steps=num_steps,
         params=plan.params,

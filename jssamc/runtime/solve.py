@@ -228,7 +228,8 @@ class Solve:
     def _job(self, plan: Plan) -> Job:
         assert plan.sampler is not None
         starts, recording = plan.starts(self.num_chains), (*plan.recorded, 0)
-        arguments = plan.sampler, starts, None, plan.params, recording, self.platform
+        sampler = replace(plan.sampler, is_planned=True)
+        arguments = sampler, starts, None, plan.params, recording, self.platform
         return Job(*arguments, plan, starts, plan)
 
     def _goal(self, length: Length) -> Goal:
