@@ -49,6 +49,12 @@ def with_reals(position: PyTree, vector: Array) -> PyTree:
     return jax.tree.unflatten(tree, leaves)
 
 
+def name_of(path: Any) -> str:
+    """A leaf's dotted path. A bare array is `x`, and a sequence's are `x.0`, `x.1`..."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return f"x.{name}" if name[:1].isdigit() else name or "x"
+
+
 def patched(position: PyTree, patch: PyTree, apply: Any) -> PyTree:
     """`position`, with `patch` written into it if `apply`."""
 

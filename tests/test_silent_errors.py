@@ -309,6 +309,52 @@ def test_a_region_beyond_a_steep_one_is_not_taken_to_be_empty(solve):
     assert empty.converged and empty.diagnostics["unreached"] == 0
 
 
+@pytest.mark.parametrize(
+    "switch",
+    [
+        jssamc.metropolis(lambda key, x: (x | {"k": 1 - x["k"]}, 0.0)),
+        jssamc.local(lambda key, x: jssamc.Change({"a": None, "b": None, "k": 1 - x["k"]}, 0.0)),
+    ],
+)
+def test_a_real_number_that_a_mix_would_never_move_is_refused(switch):
+    move, regions = (
+        jssamc.mix([jssamc.random_walk(1.0), switch]),
+        jssamc.by_index(lambda x: x["k"], 2),
+    )
+    sampler = jssamc.mcmc(lambda x: -(x["a"] ** 2) - x["b"] ** 2, regions, move)
+    with pytest.raises(ValueError, match="changes b, which the start gives in whole numbers"):
+        run(sampler, {"a": 0.5, "b": 0, "k": 0}, 100)
+    assert run(sampler, {"a": 0.5, "b": 0.0, "k": 0}, 100).draws.position["b"].std() > 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("power", [1.1, 1.5, 8.0])
+def test_the_shortfall_of_a_heavy_tail_has_an_error_to_match(power):
+    inputs = [scipy.stats.pareto(power), scipy.stats.norm()]
+    threshold = 1e-4 ** (-1 / power)
+    found = rare_event.probability(KEY, lambda x: x[0], threshold, inputs=inputs)
+    assert abs(found.mean_beyond - threshold * power / (power - 1)) < 4 * found.mean_beyond_stderr
+    assert np.isfinite(found.mean_beyond_stderr) == (power > 2)
+
+
+def test_the_jackknife_of_a_function_with_steps_is_not_sure_of_a_near_tie():
+    rows = make_rng(0).normal(size=(200, 20, 5))
+    found = np.array([jssamc.jackknife(np.argmax, x) for x in rows])
+    assert np.mean(found[:, 1] == 0) < 0.15
+    assert jssamc.jackknife(np.argmax, rows[0] + [0, 0, 9, 0, 0]) == (2, 0)
+    jitted = jax.jit(jax.vmap(lambda x: jssamc.jackknife(jnp.argmax, x).stderr))(rows)
+    assert np.mean(np.isclose(jitted, found[:, 1], 1e-4)) > 0.95
+
+
+def test_chains_of_unequal_weight_are_resampled_in_proportion():
+    draws = run(NORMAL, 0.0, 5000).draws
+    is_first = jnp.broadcast_to(jnp.arange(8)[:, None] == 0, draws.region.shape)
+    uneven = replace(draws.relabelled(is_first), _log_factor=np.log(7) * is_first)
+    assert abs(uneven.resample(KEY, 200, by_chain=True).mean() - 0.5) < 0.03
+    even = draws.relabelled(is_first).resample(KEY, 200, by_chain=True)
+    assert even[0].all() and not even[1:].any()
+
+
 def no_preference(heads):
     return 0.0
 

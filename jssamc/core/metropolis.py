@@ -12,7 +12,7 @@ from jssamc.core.rule import Site, Step
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, Walker
 from jssamc.core.target import Target
 from jssamc.moves.base import Change, Context, Move
-from jssamc.moves.mix import offer
+from jssamc.moves.mix import offer, require_all_moved
 from jssamc.moves.noise import Noise
 from jssamc.positions import patched
 from jssamc.support import PyTree, same_structure, select
@@ -65,6 +65,7 @@ def metropolis_step(
         others=others,
     )
     proposal = offer(move, noise, walker.position, context)
+    require_all_moved(move, proposal)
     scored: Any = None
     if proposal.position is not None:
         if proposal.logdensity is None:

@@ -11,16 +11,11 @@ from jax import lax
 
 from jssamc.backends.programs import program
 from jssamc.core.target import user_args
+from jssamc.positions import name_of
 from jssamc.support import PyTree, is_key
 from jssamc.target import drop_stale_programs
 
 _MOST_ENTRIES = 256  # of one array
-
-
-def name_of(path: Any) -> str:
-    """A leaf's dotted path. A bare array is `x`, and a sequence's are `x.0`, `x.1`..."""
-    name = jax.tree_util.keystr(path, simple=True, separator=".")
-    return f"x.{name}" if name[:1].isdigit() else name or "x"
 
 
 def by_name(

@@ -31,6 +31,7 @@ from jssamc.support import (
     whole_number,
 )
 
+_MOST_UNEVEN = 0.1  # the mean gap from an equal share of the weight, for chains to count alike
 _MOST_TELLING = 0.9  # the probability of a region, for its error to tell the effective draws
 
 
@@ -125,21 +126,28 @@ class Draws:
         """Unweighted positions from the target, or their `transform`, by systematic resampling.
 
         The shape is (num_samples, ...), in random order; or with `by_chain`, (chains,
-        num_samples, ...), each chain from its own draws and in order of time.
+        num_samples, ...), each chain from its own draws and in order of time. If the chains hold
+        unequal shares of the weight, a heavy one runs on into the rows of light ones.
         """
         count = whole_number("num_samples", num_samples)
         offset_key, order_key = jax.random.split(key)
 
-        def picked(key: Array, log_weight: Array) -> Array:
+        def picked(key: Array, log_weight: Array, count: int = count) -> Array:
             return systematic(jax.nn.softmax(log_weight), count, jax.random.uniform(key))
 
         weights = lax.stop_gradient(self.log_weight)
         if by_chain:
-            index = jax.vmap(picked)(jax.random.split(offset_key, len(weights)), weights)
-            rows = jax.tree.map(lambda x: jax.vmap(lambda x, i: x[i])(x, index), self.position)
+            chains, length = weights.shape
+            own = jax.vmap(picked)(jax.random.split(offset_key, chains), weights)
+            shares = chains * jnp.exp(weights).sum(1)
+            pooled = picked(offset_key, weights.ravel(), chains * count).reshape(chains, count)
+            is_even = jnp.abs(shares - 1).mean() < _MOST_UNEVEN
+            index = jnp.where(
+                is_even & (shares > 0).all(), own + length * jnp.arange(chains)[:, None], pooled
+            )
         else:
             index = jax.random.permutation(order_key, picked(offset_key, weights.ravel()))[None]
-            rows = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[2:]))[index], self.position)
+        rows = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[2:]))[index], self.position)
         if transform is not None:
             rows = over_draws(function("transform", transform), rows, self._params)
         return rows if by_chain else jax.tree.map(lambda x: x[0], rows)

@@ -49,8 +49,28 @@ def jackknife(fn: Callable[[Any], PyTree], replicates: Result | PyTree) -> Estim
     value, count = fn(whole), len(jax.tree.leaves(left_out)[0])
     if count == 1:
         return Estimate(value, jax.tree.map(lambda x: x * np.nan, value))
-    if traced:
-        return Estimate(value, jax.tree.map(left_out_error, jax.vmap(fn)(left_out)))
-    others = [fn(jax.tree.map(lambda x, i=i: x[i], left_out)) for i in range(count)]
+
+    def at_each(rows: PyTree) -> PyTree:
+        if traced:
+            return jax.vmap(fn)(rows)
+        others = [fn(jax.tree.map(lambda x, i=i: x[i], rows)) for i in range(count)]
+        return jax.tree.map(lambda *x: np.array(x, float), *others)
+
+    def stretched(centre: Any, rows: Any) -> Any:
+        """As far from the estimate as independent repeats would be, and on both sides."""
+        signs = (-1) ** np.arange(count).reshape(-1, *[1] * centre.ndim)
+        return xp.where(
+            xp.isfinite(rows), centre + signs * (count - 1) ** 0.5 * (rows - centre), centre
+        )
+
+    def or_spread(error: Any, repeats: Any, value: Any) -> Any:
+        spread = xp.mean((repeats - value) ** 2, 0) ** 0.5
+        return xp.where((error == 0) & xp.isfinite(spread), spread, error)[()]
+
     with np.errstate(invalid="ignore"):
-        return Estimate(value, jax.tree.map(lambda *x: left_out_error(np.array(x, float)), *others))
+        errors = jax.tree.map(left_out_error, at_each(left_out))
+        # A function with steps, such as an argmax, may not feel the loss of one chain.
+        if traced or any(np.any(x == 0) for x in jax.tree.leaves(errors)):
+            repeats = at_each(jax.tree.map(stretched, whole, left_out))
+            errors = jax.tree.map(or_spread, errors, repeats, value)
+    return Estimate(value, errors)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jssamc.estimates.answer import Answer
-from jssamc.estimates.columns import name_of
 from jssamc.estimates.result import Result
 from jssamc.interop.extras import require
+from jssamc.positions import name_of
 from jssamc.support import PyTree, generator, whole_number
 
 

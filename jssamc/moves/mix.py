@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jssamc.moves.base import Change, Context, Move, Proposal, checked_move
 from jssamc.moves.noise import Needs, Noise
-from jssamc.positions import like, scalar
+from jssamc.positions import Edit, like, name_of, scalar
 from jssamc.support import PyTree, positive, record, select
 
 
@@ -25,6 +26,7 @@ class Offer(NamedTuple):
     memo: PyTree = None
     logdensity: Any = None
     extra_evaluations: Any = None
+    idle: frozenset[str] = frozenset()  # the whole-numbered leaves that it can never change
 
 
 def offer(move: Move, noise: Noise, position: PyTree, context: Context) -> Offer:
@@ -44,10 +46,37 @@ def offer(move: Move, noise: Noise, position: PyTree, context: Context) -> Offer
 
     if isinstance(made, Change):
         change = made._replace(logdensity=scalar("Change.logdensity", made.logdensity))
-        return Offer(log_ratio, None, False, ((True, change),))
+        return Offer(log_ratio, None, False, ((True, change),), idle=_idle(position, made.patch))
     proposed = like(position, made.position)
     rest = made.slot, made.memo, made.logdensity, made.extra_evaluations
-    return Offer(log_ratio, proposed, True, (), *rest)
+    idle = _idle(position, None if move.is_continuous else made.position)
+    return Offer(log_ratio, proposed, True, (), *rest, idle)
+
+
+def require_all_moved(move: Move, made: Offer) -> None:
+    """A whole number that no part of a mix changes was most likely meant for its real steps."""
+    if made.idle and not move.is_continuous and any(part.is_continuous for part in parts(move)):
+        raise ValueError(
+            f"no move in the mix changes {', '.join(sorted(made.idle))}, which the start gives in "
+            "whole numbers. If it is real, write it with floats, such as 0.0. If it is a "
+            "constant, pass it as params."
+        )
+
+
+def _idle(position: PyTree, new: PyTree) -> frozenset[str]:
+    """`new` is a position or a patch, which holds None or the very leaf where nothing changes."""
+    names: set[str] = set()
+
+    def note(path: Any, entry: Any, old: PyTree) -> None:
+        for inner, leaf in jax.tree.leaves_with_path(old) if entry is None or entry is old else ():
+            if jnp.issubdtype(leaf.dtype, jnp.integer) and leaf.size:
+                names.add(name_of((*path, *inner)))
+
+    def is_entry(x: Any) -> bool:
+        return x is None or isinstance(x, Edit)
+
+    jax.tree.map_with_path(note, new, position, is_leaf=is_entry)
+    return frozenset(names)
 
 
 def parts(move: Move) -> list[Move]:
@@ -105,6 +134,7 @@ class Mix(Move):
             ),
             slot=chosen([part.slot for part in offers]) * len(offers) + choice,
             extra_evaluations=sum(extras) if extras else None,
+            idle=frozenset.intersection(*(part.idle for part in offers)),
         )
 
     def slots(self, position: PyTree, regions: int) -> int:

@@ -140,6 +140,20 @@ def of_draws(
     levels = np.unique(np.quantile(values, 1 - wanted, method="higher"))
     levels = levels[(levels > threshold) & np.isfinite(levels)]
     mean, error = map(float, averaged(values))
+    error = np.inf if _has_no_variance(values - threshold) else error
     return Tail(
         inputs, labels, slope, ways, mean, error, levels, *averaged(values[:, None] >= levels)
     )
+
+
+def _has_no_variance(excesses: np.ndarray) -> bool:
+    """Whether a generalised Pareto tail's shape may be 1/2 or more (Hosking and Wallis 1987).
+
+    Their mean then rests on values beyond any drawn.
+    """
+    ordered = np.sort(np.asarray(excesses, float))
+    with np.errstate(all="ignore"):
+        mean, upper = ordered.mean(), np.mean(ordered * np.linspace(1, 0, len(ordered)))
+        shape = 2 - mean / (mean - 2 * upper)
+    is_graded = len(np.unique(ordered)) >= max(len(ordered) / 10, _FEWEST)
+    return bool(is_graded and shape + len(ordered) ** -0.5 > 0.5)
