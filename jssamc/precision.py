@@ -25,6 +25,7 @@ from jssamc.support import PyTree, enable_x64, float_type, is_key, usual_setting
 F = TypeVar("F", bound=Callable[..., Any])
 PROBES = 16  # positions at which rounding is measured; each is evaluated in both float types
 _MOST_ROUNDING = 0.003  # in a log density, on average: a third of the evidence's usual tolerance
+_SAME = 1e-13  # relatively, between float64 sums in different orders
 _EPSILON = float(np.finfo(np.float32).eps)
 _MEAN_SPACING = 0.72 * _EPSILON  # of float32, relative to the value
 _ROUNDED = {"add", "sub", "mul", "div", "reduce_sum", "dot_general"}
@@ -122,6 +123,12 @@ def require_precision(
     if np.minimum(errors / unit, 1).mean() > _MOST_ROUNDING:
         raise NeedsFloat64
     return 2 * len(errors)
+
+
+def are_apart_in_float64(fn: Callable[..., Any], positions: PyTree, args: tuple[Any, ...]) -> bool:
+    """Whether `fn` differs among `positions` by more than float64's own rounding."""
+    values = np.asarray(in_float64_if_possible(functools.partial(_values, fn), positions, args))
+    return values.dtype == np.float64 and bool(np.ptp(values) > _SAME * np.abs(values).max())
 
 
 def probes_among(positions: PyTree, count: int = PROBES) -> PyTree:

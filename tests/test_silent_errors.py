@@ -355,6 +355,18 @@ def test_chains_of_unequal_weight_are_resampled_in_proportion():
     assert even[0].all() and not even[1:].any()
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("budget", [3000, 100_000])
+@pytest.mark.parametrize(
+    ("law", "p"), [(scipy.stats.uniform(2, 1), 1e-9), (scipy.stats.truncnorm(-3, 3), 1e-8)]
+)
+def test_a_threshold_within_a_few_floats_of_a_bound(law, p, budget):
+    found = rare_event.probability(
+        KEY, lambda x: x[0], law.isf(p), inputs=[law], max_evaluations=budget
+    )
+    assert found.converged and abs(np.log(found.p / p)) < 4 * found.stderr / found.p
+
+
 def no_preference(heads):
     return 0.0
 

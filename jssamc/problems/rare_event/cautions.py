@@ -10,7 +10,8 @@ from .plan import EventPlan
 
 MOST_HIDDEN = 0.1  # of a search's chains, in ways that the run will miss
 _MOST_CUT_OFF = 0.01  # of p
-_FEWEST_FLOATS = 30  # between the edges near the threshold
+# Floats between the edges near the threshold: rounding then moves p by about 3%, and by 0.3%.
+_FEWEST_FLOATS, AMPLE_FLOATS = 300, 3000
 _MORE = "Raise max_evaluations."
 
 
@@ -77,12 +78,12 @@ def own_edges(levels: np.ndarray) -> np.ndarray:
     return levels[levels > -1e36][-4:]
 
 
-def is_coarse(levels: np.ndarray) -> bool:
+def is_coarse(levels: np.ndarray, fewest: int = _FEWEST_FLOATS) -> bool:
     """Whether few floats lie between the edges near the threshold."""
     edges = own_edges(levels)
     is_whole = np.all(edges == np.round(edges)) and abs(edges[-1]) < 2**22
-    gaps, least = np.diff(edges), _FEWEST_FLOATS * np.spacing(abs(edges[-1]))
-    return bool(len(gaps) and not is_whole and gaps.max() < least)
+    gaps, least = np.diff(edges), fewest * np.spacing(abs(edges[-1]))
+    return bool(len(gaps) and not is_whole and np.median(gaps) < least)
 
 
 def of_arithmetic(plan: EventPlan, log_p: float) -> list[Caution]:

@@ -13,7 +13,13 @@ import jax
 import numpy as np
 
 from jssamc.planning.smc import resample
-from jssamc.precision import can_widen, probes_among, require_float64, require_precision
+from jssamc.precision import (
+    are_apart_in_float64,
+    can_widen,
+    probes_among,
+    require_float64,
+    require_precision,
+)
 from jssamc.support import float_type, generator
 from jssamc.target import Counter
 
@@ -69,7 +75,7 @@ def planned(
     options = {"budget": budget, "limit": limit, "num_chains": solve.num_chains}
     searched = plan_event(solve.key(0), *asked, **options, widest=widest, backend=solve.backend)
     plan = searched.plan
-    if cautions.is_coarse(plan.levels):
+    if cautions.is_coarse(plan.levels, cautions.AMPLE_FLOATS):
         require_float64()
     gaps, probes = np.diff(cautions.own_edges(plan.levels).astype(float)), plan.points[0]
     unit = gaps.max() if len(gaps) else 1.0
@@ -124,8 +130,15 @@ class _Pilots(NamedTuple):
         rows = np.argsort(margins)[-_PROBES:]
         if len(inside := np.flatnonzero(margins >= 0)):
             rows = inside[resample(self.rng, log_weights[inside], _PROBES)]
-        unit = np.ma.median(np.ma.masked_invalid(abs(margins[rows]))) or 1.0
-        self._probe(points[rows].astype(float_type()), exact, float(unit) / _TIE_ROUNDINGS)
+        unit = np.ma.median(np.ma.masked_invalid(abs(margins[rows])))
+        points = points[rows].astype(float_type())
+        if unit == 0 and can_widen():  # true ties, or a score that rounding has piled up?
+            tied = points[margins[rows] == 0]
+            self.event.spent += len(tied)
+            Counter().add(len(tied))
+            if are_apart_in_float64(self.event.score, tied, (exact,)):
+                require_float64()
+        self._probe(points, exact, float(unit or 1.0) / _TIE_ROUNDINGS)
 
     def _probe(self, points: np.ndarray, exact: Setting, unit: float) -> None:
         """Its evaluations count, even if they end the attempt."""
