@@ -16,6 +16,8 @@ from scipy.special import betaln, gammaln
 import jssamc
 from jssamc import interop
 from jssamc.problems import evidence, permutation, rare_event
+from jssamc.problems.rare_event.laws import law_of
+from jssamc.problems.rare_event.tables import tables_of
 from jssamc.target import HostFunction, callable_in_jax
 from tests.data.long_run import small
 
@@ -415,3 +417,66 @@ def test_a_numpyro_model_whose_data_rule_out_the_usual_starts():
 
     exact = scipy.stats.expon(scale=10).expect(lambda top: top**-2.0, lb=15)
     assert_right(evidence.from_numpyro(KEY, model, jnp.array([3.0, 15.0])), np.log(exact), 0.03)
+
+
+def test_an_observed_entry_under_a_mask_adds_no_jacobian():
+    numpyro = pytest.importorskip("numpyro")
+    laws, seen = numpyro.distributions, np.array([True, True, False])
+
+    def model():
+        top = numpyro.sample("top", laws.Exponential(1.0))
+        with numpyro.plate("rows", 3):
+            numpyro.sample("y", laws.Uniform(0, top), obs=jnp.full(3, 0.5), obs_mask=seen)
+
+    fn = interop.numpyro_target(KEY, model).logdensity_fn
+    low, high = (fn({"top": jnp.log(top), "y_unobserved": jnp.zeros(3)}) for top in (1.0, 2.0))
+    assert high - low == pytest.approx(-1 - 2 * np.log(2) + np.log(2), abs=1e-5)
+
+
+@pytest.mark.long
+def test_the_evidence_with_a_masked_latent_site_is_refused_and_its_remedy_works():
+    numpyro = pytest.importorskip("numpyro")
+    laws = numpyro.distributions
+
+    def model(is_masked):
+        interval = laws.Uniform(0.0, 10.0)
+        y = numpyro.sample("imputed", interval.mask(False) if is_masked else interval)
+        numpyro.factor("cancelled", -interval.log_prob(y))
+        numpyro.sample("y", laws.Normal(0, 1), obs=y)
+
+    with pytest.raises(ValueError, match="'imputed' is masked"):
+        evidence.from_numpyro(KEY, model, True)
+    assert_right(evidence.from_numpyro(KEY, model, False), np.log(0.5))
+
+
+def test_a_light_and_distant_component_of_an_input_keeps_its_mass():
+    laws = pytest.importorskip("numpyro").distributions
+    choice = laws.Categorical(jnp.array([1 - 1e-5, 1e-5]))
+    narrow = [laws.Normal(0.0, 1.0), laws.Uniform(40.0, 41.0)]
+    cases = [
+        (laws.MixtureSameFamily(choice, laws.Poisson(jnp.array([2.0, 5e4]))), [30, 5e4], [1, 0.5]),
+        (
+            laws.MixtureSameFamily(choice, laws.Normal(jnp.array([0.0, 100]), 0.1)),
+            [50, 100.2],
+            [1, 0.02275],
+        ),
+        (laws.MixtureGeneral(choice, narrow, support=laws.constraints.real), [20, 40.9], [1, 0.1]),
+    ]
+    normals = np.linspace(0, 7, 70_001)
+    for law, thresholds, shares in cases:
+        (table,) = tables_of(law_of(law))
+        tails = scipy.stats.norm.sf(normals[np.searchsorted(table(normals), thresholds)])
+        np.testing.assert_allclose(tails, 1e-5 * np.array(shares), 0.01)
+
+
+@pytest.mark.long
+def test_the_gradient_of_a_margin_that_few_draws_reach_has_no_tight_error():
+    def margins(x, params):
+        return jnp.stack([x[0] - params["main"], x[1] - params["minor"] / 0.001])
+
+    params = {"main": 3.0, "minor": 0.005, "unused": 1.0}
+    errors = rare_event.probability(
+        KEY, margins, 0.0, size=3, params=params, gradient=True
+    ).gradient_stderr
+    assert errors.params["main"] < 0.5 and errors.params["unused"] == 0
+    assert errors.params["minor"] == np.inf

@@ -53,6 +53,28 @@ def evaluated(model: Callable[..., Any], args: Any, kwargs: Any, position: Sites
     return Evaluated(prior, likelihood, {x: sites[x]["value"] for x in shown})
 
 
+def require_unmasked(model: Callable[..., Any], args: Any, kwargs: Any, position: Sites) -> None:
+    """A masked latent site may mean one that is unused, or one to integrate over with no weight."""
+    from numpyro import handlers
+    from numpyro.distributions import MaskedDistribution, biject_to
+
+    def checked(site: dict[str, Any]) -> Any:
+        if (name := site["name"]) not in position:
+            return None
+        fn = site["fn"]
+        while hasattr(fn, "base_dist") and not name.endswith("_unobserved"):
+            if isinstance(fn, MaskedDistribution) and not np.all(fn._mask):
+                raise ValueError(
+                    f"the latent site {name!r} is masked, so it has no prior to take the evidence "
+                    "under. Remove the mask. If its density should not count, as in imputing a "
+                    "censored value, cancel it with numpyro.factor(name, -fn.log_prob(value))."
+                )
+            fn = fn.base_dist
+        return biject_to(site["fn"].support)(position[name])
+
+    handlers.substitute(handlers.seed(model, 0), substitute_fn=checked)(*args, **kwargs)
+
+
 def _log_prior(site: dict[str, Any], free: Array) -> Array:
     from numpyro.distributions import MaskedDistribution, biject_to
 
@@ -62,11 +84,14 @@ def _log_prior(site: dict[str, Any], free: Array) -> Array:
     def log_density(free: Array) -> Array:
         return jnp.sum(scale * fn.log_prob(change(free)))
 
+    is_imputed = site["name"].endswith("_unobserved") and isinstance(fn, MaskedDistribution)
+
     def stretch(free: Array) -> Array:
-        return jnp.sum(change.log_abs_det_jacobian(free, change(free)))
+        logs = change.log_abs_det_jacobian(free, change(free))
+        return jnp.sum(jnp.where(fn._mask, logs, 0) if is_imputed else logs)
 
     unused = jnp.zeros(())
-    if site["name"].endswith("_unobserved") and isinstance(fn, MaskedDistribution):
+    if is_imputed:
         # Under `obs_mask` the observed entries get a latent value too, with no density at all.
         squares = jnp.sum(free**2, tuple(range(-len(fn.event_shape), 0)))
         unused = -jnp.sum(jnp.where(fn._mask, 0, squares)) / 2

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jssamc import Caution, interop
-from jssamc.interop.numpyro_density import evaluated
+from jssamc.interop.numpyro_density import evaluated, require_unmasked
 from jssamc.precision import in_float64_if_possible
 from jssamc.support import as_floats, float_type, function, whole_number
 from jssamc.target import Counter, HostFunction, callable_in_jax, traced
@@ -153,6 +153,7 @@ def from_numpyro(key: Any, model: Callable[..., Any], /, *args: Any, **kwargs: A
         options["modes"] = jax.vmap(free)(jax.tree.map(as_floats, dict(options["modes"])))
     prior, likelihood, sites = (_Numpyro(hashable(model), i, (args, kwargs)) for i in range(3))
     constrained = traced(sites, start, *params)  # its own errors show here
+    require_unmasked(model, args, kwargs | dict(*params), start)
     found = fit(key, prior, likelihood, start, **options)
     return _mapped(found, lambda rows: _in_batches(constrained, rows, *params))
 

@@ -31,6 +31,9 @@ class Law(NamedTuple):
     quantiles: tuple[Columns, Columns] | None = None
     has_slow_quantiles: bool = False
     atoms: np.ndarray | None = None  # its values and their probabilities, if it is just a list
+    parts: tuple["Law", ...] = ()  # of a mixture: their columns, in turn, are its components
+    part_of: Any = None  # (columns, components): which of those columns each is
+    shares: Any = None  # and its probability
 
 
 def law_of(distribution: Any) -> Law:
@@ -109,7 +112,17 @@ def _from_numpyro(distribution: Any) -> Law:
         with contextlib.suppress(NotImplementedError):
             middle = np.round(row(distribution.mean))
         middle = np.where(np.isfinite(middle), middle, np.where(np.isfinite(lower), lower, 0))
-    return Law(name, lower, upper, support.is_discrete, log_density, middle)
+    law = Law(name, lower, upper, support.is_discrete, log_density, middle)
+    if not hasattr(distribution, "mixing_distribution"):
+        return law
+    count = distribution.mixture_size
+    shares = np.broadcast_to(distribution.mixing_distribution.probs, (*shape, count))
+    law, order = law._replace(shares=shares.reshape(-1, count)), np.arange(columns * count)
+    if hasattr(distribution, "component_distributions"):
+        parts = tuple(_from_numpyro(x.expand(shape)) for x in distribution.component_distributions)
+        return law._replace(parts=parts, part_of=order.reshape(count, -1).T)
+    part = _from_numpyro(distribution.component_distribution.expand((*shape, count)))
+    return law._replace(parts=(part,), part_of=order.reshape(-1, count))
 
 
 @jax.jit

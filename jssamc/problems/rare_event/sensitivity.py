@@ -16,10 +16,11 @@ from jax import Array
 
 import jssamc
 from jssamc.backends.programs import program
+from jssamc.backends.rewriting.interpreter import depends_on
 from jssamc.derivatives import GRADIENT_COST
 from jssamc.estimates.gradients import with_slope
 from jssamc.estimates.steps import Integrand, leibniz_term
-from jssamc.support import underived
+from jssamc.support import flatten, underived
 
 from .._shared import Estimates
 from .plan import EventPlan
@@ -32,6 +33,7 @@ _MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
 _NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outside the event
 # Beyond so many draws the kernel narrows, at the usual rate for a kernel density estimate.
 _FEW_DRAWS, _NARROWING_POWER = 128, 0.2
+_FEWEST_MOVED = 10  # draws whose score a parameter moves, for their spread to give its error
 _PAIRS = 256  # of draws, to look for steps with
 
 
@@ -184,3 +186,19 @@ def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
     spoiled = everything * jnp.where(sound, 0, jnp.nan)
     spoiled += leibniz_term(Integrand(fn=score), x, shares > 0, setting)
     return weights @ jax.vmap(score, (0, None))(x, setting) + spoiled
+
+
+def widened(errors: Gradient, slopes: Any, score: Any, x: np.ndarray, setting: Setting) -> Gradient:
+    """`errors`, but infinite for a parameter that acts only where few or none of the draws are."""
+    given, tree = flatten(setting.params)
+
+    def of_leaves(*leaves: Any) -> Array:
+        return score(x, setting._replace(params=tree.unflatten(leaves)))
+
+    found = jax.tree.leaves(errors.params)
+    for i, slope in enumerate(jax.tree.leaves(slopes)):
+        is_scarce = np.count_nonzero(slope, axis=0) < min(_FEWEST_MOVED, len(slope))
+        if is_scarce.any() and jnp.issubdtype(jnp.result_type(given[i]), jnp.floating):
+            is_scarce &= depends_on(of_leaves, given, [j == i for j in range(len(given))])
+            found[i] = np.where(is_scarce, np.inf, found[i])[()]
+    return errors._replace(params=tree.unflatten(found))

@@ -6,7 +6,7 @@ that does not hold it all is refused, and one that stops short says where.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,7 @@ _PROBES = np.array([-_LEAST_REACH, -3, -2, -0.5, 0.5, 2, 3, _LEAST_REACH])
 _TOLERANCE, _PROBE_TOLERANCE, _LOST_MASS = 2e-3, 1e-2, 2e-3  # of a tail, twice; and of the whole
 _GRID, _ROUGH_GRID, _MOST_ZOOMS = 2**13, 2**11, 30  # points at which a density is evaluated
 _FARTHEST, _RESOLVED = 690.0, 1e-11  # the log of a value; and the least distance over a bound
+_FLANK_KNOTS = 200  # across each component of a mixture, however light
 _GROWTH = 1.004  # of the gaps between whole numbers, far from the middle and the bounds
 
 
@@ -68,6 +69,8 @@ def tables_of(law: Law) -> list[Table]:
 def _routes(law: Law) -> list[Callable[[Law], list[Table | None]]]:
     if law.atoms is not None:
         return [_of_atoms]
+    if law.parts:
+        return [_of_components]
     if law.is_discrete:
         return [_of_whole_numbers]
     if law.quantiles is None:
@@ -135,6 +138,25 @@ def _of_atoms(law: Law) -> list[Table | None]:
             "scipy.stats.rv_histogram."
         )
     return [Table(np.repeat(_borders(np.log(masses)), 2)[1:-1], np.repeat(values, 2))]
+
+
+def _of_components(law: Law) -> list[Table | None]:
+    """From the table of each, as a grid for the whole could step over a light and distant one."""
+    own = [table for part in law.parts for table in tables_of(part)]
+    mixtures = zip(law.part_of, law.shares, strict=True)
+    return [_mixed([own[i] for i in chosen], shares) for chosen, shares in mixtures]
+
+
+def _mixed(tables: list[Table], shares: np.ndarray) -> Table:
+    values = np.unique(np.concatenate([x.values for x in tables]))
+    normals = np.array([np.interp(values, x.values, x.normals) for x in tables])
+    borders = np.pad(normals, ((0, 0), (1, 1)), constant_values=(-_END, _END))
+    below, above = (np.diff(special.ndtr(sign * borders)) for sign in (1, -1))
+    masses = shares.astype(float) @ np.where(borders[:, 1:] < 0, below, -above).clip(0)
+    count = min(_FLANK_KNOTS, KNOTS // (8 * len(tables)))
+    flanks = np.ravel([x(np.linspace(-_GOOD_REACH, _GOOD_REACH, count)) for x in tables])
+    values = values[np.r_[0, : len(values), -1]]
+    return _thinned(values, np.log(masses), tables[0].is_whole, np.searchsorted(values, flanks))
 
 
 def _of_whole_numbers(law: Law) -> list[Table | None]:
@@ -234,20 +256,25 @@ def _borders(log_masses: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(normals.clip(-_END, _END))
 
 
+def _thinned(values: np.ndarray, log_masses: np.ndarray, is_whole: bool, also: Any = ()) -> Table:
+    """Of the cells between `values`, within KNOTS. It `also` keeps the cells that end at those."""
+    normals, spaced = _borders(log_masses), _spaced_normals(KNOTS // 2 - 2 - len(also))
+    after = np.append(np.searchsorted(normals, [1e-9 - _END, *spaced, _END]), also).astype(int)
+    kept = np.unique([after - 1, after]).clip(0, len(normals) - 1)
+    if kept[-1] - kept[0] < KNOTS:
+        kept = np.arange(kept[0], kept[-1] + 1)
+    return Table(normals[kept], values[kept], is_whole)
+
+
 def _checked(law: Law, values: np.ndarray, log_masses: np.ndarray) -> list[Table | None]:
     """Tables of the cells between `values`, if they hold all the mass and have the right tails."""
-    tables = []
-    for column, masses in zip(values.T, log_masses.T, strict=True):
-        normals = _borders(masses)
-        after = np.searchsorted(normals, [1e-9 - _END, *_spaced_normals(KNOTS // 2 - 2), _END])
-        kept = np.unique([after - 1, after]).clip(0, len(normals) - 1)
-        if kept[-1] - kept[0] < KNOTS:
-            kept = np.arange(kept[0], kept[-1] + 1)
-        tables.append(Table(normals[kept], column[kept], law.is_discrete))
+    columns = zip(values.T, log_masses.T, strict=True)
+    tables = [_thinned(*column, law.is_discrete) for column in columns]
     probed = np.array([table(_PROBES) for table in tables]).T
     is_far = law.is_discrete & (abs(probed - law.middle) > 1e6)  # a `cdf` may add up every term
     if not law.is_discrete:  # a vague prior has mass beyond the range of float64
         is_far = abs(np.log(abs(probed))) > _FARTHEST - 1
     agrees = _agree(law, _PROBES, np.where(is_far, law.middle, probed), _PROBE_TOLERANCE) | is_far
-    is_sound = agrees.all(0) & (abs(special.logsumexp(log_masses, 0)) < _LOST_MASS)
+    most_lost = _LOST_MASS if law.tails else _LOST_MASS / 20  # if nothing else vouches for it
+    is_sound = agrees.all(0) & (abs(special.logsumexp(log_masses, 0)) < most_lost)
     return [table if sound else None for table, sound in zip(tables, is_sound, strict=True)]

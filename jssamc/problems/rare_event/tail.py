@@ -123,6 +123,11 @@ def of_draws(
             slope = averaged(sensitivity.terms(depths, lengths, slopes))
             if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope)):
                 slope = "the score's derivative in params is not finite at some draws."
+            else:
+                slope = (
+                    slope[0],
+                    sensitivity.widened(slope[1], slopes, scores.fn, x[0], scores.params),
+                )
     elif values is None:
         values = scores(x)
 
