@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jssamc.backends.rewriting.interpreter import depends_on
 from jssamc.positions import flatten_reals, with_reals
 from jssamc.support import PyTree
 
@@ -35,3 +36,8 @@ def has_gradient(fn: Callable[..., Any], position: PyTree, *args: Any) -> bool:
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True
+
+
+def reads(fn: Callable[..., Any], arrays: list[Any], place: int) -> bool:
+    """Whether `fn(*arrays)` is computed from the one at that `place`."""
+    return depends_on(fn, arrays, [i == place for i in range(len(arrays))])

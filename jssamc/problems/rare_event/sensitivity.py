@@ -16,8 +16,7 @@ from jax import Array
 
 import jssamc
 from jssamc.backends.programs import program
-from jssamc.backends.rewriting.interpreter import depends_on
-from jssamc.derivatives import GRADIENT_COST
+from jssamc.derivatives import GRADIENT_COST, reads
 from jssamc.estimates.gradients import with_slope
 from jssamc.estimates.steps import Integrand, leibniz_term
 from jssamc.support import flatten, underived
@@ -199,6 +198,6 @@ def widened(errors: Gradient, slopes: Any, score: Any, x: np.ndarray, setting: S
     for i, slope in enumerate(jax.tree.leaves(slopes)):
         is_scarce = np.count_nonzero(slope, axis=0) < min(_FEWEST_MOVED, len(slope))
         if is_scarce.any() and jnp.issubdtype(jnp.result_type(given[i]), jnp.floating):
-            is_scarce &= depends_on(of_leaves, given, [j == i for j in range(len(given))])
+            is_scarce &= reads(of_leaves, given, i)
             found[i] = np.where(is_scarce, np.inf, found[i])[()]
     return errors._replace(params=tree.unflatten(found))
