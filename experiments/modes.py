@@ -25,6 +25,7 @@ from experiments.real_targets import posteriors
 from jssamc.problems import evidence
 
 _WEIGHTS = np.array([0.5, 0.3, 0.2])
+_NAUTILUS_SECONDS = 600
 _PRIOR_SD, _BASIN_DRAWS = 5.0, 10_000
 
 
@@ -145,8 +146,9 @@ def run_nautilus(case: Case, seed: int) -> str:
             return np.asarray(values(np.array([transform(unit) for unit in units])), float)
 
     sampler = nautilus.Sampler(lambda x: x, of_rows, n_dim=size, vectorized=True, seed=seed)
-    sampler.run(discard_exploration=True)
-    return _line(case, sampler.log_z, sampler.n_eff**-0.5, sampler.n_like) + " nautilus"
+    ended = sampler.run(discard_exploration=True, timeout=_NAUTILUS_SECONDS)
+    line = _line(case, sampler.log_z, sampler.n_eff**-0.5, sampler.n_like)
+    return f"{line} nautilus{'' if ended else ', stopped'}"
 
 
 def _line(case: Case, log_z: float, stderr: float, evaluations: int) -> str:

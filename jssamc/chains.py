@@ -39,7 +39,7 @@ from jssamc.support import (
     usual_settings,
     whole_number,
 )
-from jssamc.target import code_digest, drop_stale_programs
+from jssamc.target import code_digest, drop_stale_programs, functions_unchanged
 
 DEFAULT_CHAINS, DEFAULT_DRAWS = 20, 1000
 _DRAW_BYTES = 2**22  # a chain's default store
@@ -105,6 +105,7 @@ def _stacked(positions: PyTree, axes: int, what: str) -> PerChain:
     return PerChain(positions, axes)
 
 
+@functions_unchanged()
 def run_chains(
     key: Array,
     sampler: Sampler,

@@ -27,7 +27,7 @@ from jssamc.planning.broad_histogram import Census, Neighbours, learned, led_int
 from jssamc.rules.planned import FixedRule
 from jssamc.samplers import custom
 from jssamc.support import PyTree, as_floats, generator, whole_number
-from jssamc.target import Counter
+from jssamc.target import Counter, functions_unchanged
 
 _FIRST_STAGE, _LEAST_LAST_STAGE, _ROUND = 64, 512, 64  # in strides
 _DRAWS = 64
@@ -112,6 +112,7 @@ class Flattening:
         """The counts of a run of `sampler`, whose `log_masses()` are the estimate."""
         return Census.of(result, self._neighbours)
 
+    @functions_unchanged()
     def explore(self, key: Array, max_steps: float, max_seconds: float = math.inf) -> Result | None:
         """Run stages until the weights settle, or each chain has had `max_steps` in all.
 

@@ -44,7 +44,7 @@ from jssamc.runtime.pacing import Progress
 from jssamc.runtime.pools import Pool, checked_pool
 from jssamc.runtime.resuming import Place, RunIdentity
 from jssamc.support import PyTree, checked_key, whole_number
-from jssamc.target import HostFunction, reporting_to
+from jssamc.target import HostFunction, functions_unchanged, reporting_to
 from jssamc.target.functions import Request, host_functions_in, own_exceptions, watched
 
 T = TypeVar("T")
@@ -163,6 +163,7 @@ class Solve:
                     self._path, self._every, self._journal, asked, given or {}, question
                 )
                 stack.enter_context(self.file.opened(self._team.leads, self._team.alone))
+            stack.enter_context(functions_unchanged())
             stack.callback(lambda: self._plan_bar.close())
             stack.enter_context(reporting_to(self._note_planning))
             try:

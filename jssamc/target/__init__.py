@@ -6,6 +6,7 @@ from jssamc.target.functions import (
     callable_in_jax,
     code_digest,
     drop_stale_programs,
+    functions_unchanged,
     host_function,
     traced,
 )
@@ -16,6 +17,7 @@ __all__ = [
     "callable_in_jax",
     "code_digest",
     "drop_stale_programs",
+    "functions_unchanged",
     "host_function",
     "reporting_to",
     "traced",

@@ -7,6 +7,7 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -31,6 +32,7 @@ from jssamc.support import (
 
 _NO_DERIVATIVE = "a NumPy function has no derivative. Write it in jax.numpy."
 _AGREEMENT = 1e-9  # between a function's own value and its traced one, in float64
+_known_codes: ContextVar[dict[Any, str]] = ContextVar("known_codes")
 
 
 class Request(NamedTuple):
@@ -138,18 +140,34 @@ def traced(fn: Callable[..., Any], *arguments: Any) -> TracedFunction:
     return TracedFunction(hashable(fn), code)
 
 
+@contextlib.contextmanager
+def functions_unchanged() -> Iterator[None]:
+    """Within one call of ours, a user's function is traced for its code only once."""
+    token = _known_codes.set(_known_codes.get({}))
+    try:
+        yield
+    finally:
+        _known_codes.reset(token)
+
+
 def drop_stale_programs(fn: Callable[..., Any], *arguments: Any) -> None:
     """Of `fn`, if a global variable or an attribute that it reads has changed since they ran."""
-    with contextlib.suppress(Exception):  # the caller's own checks follow, and name the cause
-        signature = str((float_type(), jax.eval_shape(lambda *args: args, *arguments)))
-        forget_if_changed(fn, signature, _code_of(fn, arguments))
+    if code := code_digest(fn, *arguments):
+        forget_if_changed(fn, _signature(arguments), code)
 
 
 def code_digest(fn: Callable[..., Any], *arguments: Any) -> str:
     """Of what `fn` computes now. It is empty if `fn` fails, or closes over traced values."""
-    with contextlib.suppress(Exception):
-        return _code_of(fn, arguments)
+    with contextlib.suppress(Exception):  # the caller's own checks follow, and name the cause
+        known, key = _known_codes.get({}), (hashable(fn), _signature(arguments))
+        if key not in known:
+            known[key] = _code_of(fn, arguments)
+        return known[key]
     return ""
+
+
+def _signature(arguments: tuple[Any, ...]) -> str:
+    return str((float_type(), jax.eval_shape(lambda *args: args, *arguments)))
 
 
 def _code_of(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
