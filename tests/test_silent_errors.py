@@ -15,6 +15,7 @@ from scipy.special import betaln, gammaln
 
 import jssamc
 from jssamc import interop
+from jssamc.estimates.parameters import tabulate
 from jssamc.problems import evidence, permutation, rare_event
 from jssamc.problems.rare_event.laws import law_of
 from jssamc.problems.rare_event.tables import tables_of
@@ -480,3 +481,43 @@ def test_the_gradient_of_a_margin_that_few_draws_reach_has_no_tight_error():
     ).gradient_stderr
     assert errors.params["main"] < 0.5 and errors.params["unused"] == 0
     assert errors.params["minor"] == np.inf
+
+
+@pytest.mark.long
+def test_the_gradient_of_the_least_of_margins_in_different_units_is_absent():
+    def both(x, params):
+        return jnp.minimum(params["unit"] * (x[0] - params["b"]), x[1] - params["b"])
+
+    def with_unit(unit):
+        params = {"b": 2.5, "unit": unit}
+        found = rare_event.probability(KEY, both, 0.0, size=2, params=params, gradient=True)
+        slope = jax.grad(
+            lambda x: jssamc.run_plan(KEY, found.plan, num_steps=20_000, params=x).log_p
+        )
+        return found, slope(params)["b"]
+
+    exact = -2 * scipy.stats.norm.pdf(2.5) / scipy.stats.norm.sf(2.5)
+    alike, again = with_unit(1.0)
+    assert abs(alike.gradient.params["b"] - exact) < 4 * alike.gradient_stderr.params["b"]
+    assert again == pytest.approx(exact, rel=0.15)
+    unlike, again = with_unit(100.0)
+    assert np.isnan(again)
+    with pytest.raises(ValueError, match="margins in different units"):
+        _ = unlike.gradient
+
+
+@pytest.mark.long
+def test_a_uniform_prior_with_a_gap_keeps_both_pieces():
+    def log_prior(x):
+        return jnp.where((abs(x) > 0.5) & (abs(x) < 1), 0.0, -jnp.inf)
+
+    found = evidence.fit(KEY, log_prior, lambda x: stats.norm.logpdf(x, 0.6, 0.2), 0.7)
+    exact = np.log(np.diff(scipy.stats.norm.cdf([-0.5, 2]))[0])
+    assert_close(found.log_z, found.stderr, exact, 0.1, 16)  # one piece alone gives ln 2 more
+
+
+def test_the_table_of_parameters_allows_for_an_unseen_tail():
+    draws = run(NORMAL, 0.0, 5000).draws
+    table = tabulate(draws, lambda x: {"light": x, "heavy": jnp.exp(5 * x)})
+    errors = dict(zip(table.names, table.stderr, strict=True))
+    assert errors["light"] < 0.03 and errors["heavy"] == np.inf

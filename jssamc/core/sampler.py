@@ -31,7 +31,7 @@ class Sampler:
     walkers: int | str = static()  # as asked for; a state has the number
     name: str = static()
     tuning: Any = field(default=None, compare=False)  # from a plan, in place of the move's first
-    is_planned: bool = static(default=False, compare=False)  # its problem checks its regions
+    is_planned: bool = static(default=False, compare=False)  # by a problem, with its own checks
 
     def with_form(self, form: Form | None) -> "Sampler":
         """With the default move, if it has that, in this form."""

@@ -93,7 +93,7 @@ def _estimates(sampler: Sampler, state: State, params: PyTree, backend_gap: Arra
     measures["backend_differs"] = backend_gap.astype(float)
     chain_best = _chain_best(sampler, state, params)
     winner = jnp.argmax(chain_best.logdensity)
-    observed, observed_stderr = _observed(state, params, draws)
+    observed, observed_stderr = _observed(sampler, state, params, draws)
     return Result(
         stderr=probs * errors,
         log_probs_stderr=errors,
@@ -168,7 +168,9 @@ def _beyond_the_draws(observe: Any, params: PyTree, draws: Draws, mean: Array, e
     return scarcity.error_of_totals(jnp.exp(log_weight), values, mean, error)
 
 
-def _observed(state: State, params: PyTree, draws: Draws) -> tuple[PyTree, PyTree]:
+def _observed(
+    sampler: Sampler, state: State, params: PyTree, draws: Draws
+) -> tuple[PyTree, PyTree]:
     observe = state.recording.observe
     if observe is None or state.chains.observed is None:
         return None, None
@@ -181,7 +183,8 @@ def _observed(state: State, params: PyTree, draws: Draws) -> tuple[PyTree, PyTre
     is_scarce = jnp.mean((sums == 0) | (sums == seen), 0) > 0.5
     error = jnp.hypot(error, jnp.where(is_scarce, draws.grain(), 0))
     position = jax.tree.map(lambda x: x[0, 0], draws.position)
-    error += _beyond_the_draws(observe, params, draws, mean, error)
+    if not sampler.is_planned:  # a problem observes only bounded counts
+        error += _beyond_the_draws(observe, params, draws, mean, error)
     shapes, tree = flatten(jax.eval_shape(observe, position, *user_args(params)))
 
     def unflattened(row: Array) -> PyTree:

@@ -12,6 +12,7 @@ from numpy import fft
 from scipy import special
 
 from jssamc.estimates.draws import Draws
+from jssamc.estimates.scarcity import error_of_column
 from jssamc.support import PyTree, record, static, systematic
 
 _INTERVAL = 0.05, 0.95
@@ -97,6 +98,7 @@ def _row(values: np.ndarray, weights: np.ndarray, in_order: np.ndarray) -> tuple
     mean, resampled = np.sum(weights * values), np.take_along_axis(values, in_order, 1)
     sd, by_chain = np.sum(weights * (values - mean) ** 2) ** 0.5, weights * (values - mean)
     stderr = (np.sum(by_chain.sum(1) ** 2) * count / np.float64(count - 1)) ** 0.5
+    stderr = np.hypot(stderr, error_of_column(weights, values))
     low, high = np.quantile(values.ravel()[systematic(weights.ravel(), values.size)], _INTERVAL)
     if not np.ptp(resampled) > 0:
         return mean, sd, low, high, stderr, np.nan, np.nan

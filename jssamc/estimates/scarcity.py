@@ -1,7 +1,10 @@
 """The error of a mean that few draws decide, which their own spread cannot show."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jssamc.backends.programs import program
@@ -48,6 +51,16 @@ def error_of_totals(weights: Array, values: Array, mean: Array, stderr: Array) -
     return found
 
 
+def error_of_column(weights: np.ndarray, values: np.ndarray) -> float:
+    """`error` of a graded value, in NumPy."""
+    held, found = values[weights > 0], 0.0
+    for end in (held.min(), held.max()) if len(np.unique(held)) > 2 else ():
+        parts = weights * np.abs(values - end)
+        if _is_skewed(count := _effective_count(parts), weights):
+            found = max(found, _tail(parts.sum(), count))
+    return found
+
+
 def _described(weights: Array, values: Array) -> tuple[Array, Array, tuple[Array, Array], Array]:
     """The weights to match, which are positive, the range, and whether only its ends occur."""
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
@@ -56,13 +69,13 @@ def _described(weights: Array, values: Array) -> tuple[Array, Array, tuple[Array
     return weights, held, (low, high), is_event
 
 
-def _is_skewed(count: Array, weights: Array) -> Array:
+def _is_skewed(count: Any, weights: Any) -> Any:
     return count * _FEW <= _effective_count(weights)
 
 
-def _tail(part: Array, count: Array) -> Array:
+def _tail(part: Any, count: Any) -> Any:
     """What may lie beyond so many effective draws, which carry that `part` of a mean."""
-    return jnp.where(count <= _FEW, jnp.inf, part * _FEW / count)
+    return part.__array_namespace__().where(count <= _FEW, np.inf, part * _FEW / count)
 
 
 @program(one_pass=True)
@@ -90,7 +103,7 @@ def _range(held: Array, values: Array) -> tuple[Array, Array]:
     return low, jnp.max(values, (0, 1), where=held, initial=-jnp.inf)
 
 
-def _effective_count(parts: Array) -> Array:
+def _effective_count(parts: Any) -> Any:
     """Kish's; NaN if all are 0."""
-    parts /= parts.max((0, 1))
-    return parts.sum((0, 1)) ** 2 / jnp.sum(parts**2, (0, 1))
+    parts = parts / parts.max((0, 1))
+    return parts.sum((0, 1)) ** 2 / (parts**2).sum((0, 1))

@@ -10,6 +10,7 @@ least visited place that it has been.
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -106,7 +107,8 @@ class Flattening:
             move = move.aimed(shape.slope, shape.spread)
             kappa = int(np.clip(1024 // move.uniforms, 1, 8))  # a block's noise stays in the cache
         rule = FixedRule(as_floats(theta), _ROUND * self._stride)
-        return custom(logdensity_fn, partition, move, rule, kappa=kappa, walkers=1)
+        sampler = custom(logdensity_fn, partition, move, rule, kappa=kappa, walkers=1)
+        return replace(sampler, is_planned=True)
 
     def census(self, result: Result) -> Census:
         """The counts of a run of `sampler`, whose `log_masses()` are the estimate."""

@@ -22,7 +22,9 @@ _GOOD_FIT = 1.0  # a misfit
 _LENGTHS = 3.0 ** np.arange(-31, 32)[:, None]  # the scales that are tried: 1e-15 to 1e15
 _BISECTIONS, _FLAT_POINTS = 60, 11  # to find a wall; and to see that the prior is flat between two
 _FLAT, _ROUNDING = 1e-4, 1e-6  # the change in its log that still counts as none; and relative
-_BEYOND = np.array([[1e-4], [0.2], [1.5]])  # widths outside a wall, at which the prior must be 0
+# Widths outside a wall at which the prior must be 0, close enough to meet another piece of it.
+_BEYOND = np.r_[1e-4, 0.2, np.arange(0.5, 6, 0.4), 6 * 1.15 ** np.arange(20)][:, None]
+_NEAR = 3  # of those are tried from many points, as a wall may lean
 _AT_A_WALL = 30  # a start is at a wall if it can go this many times further one way than the other
 _SHRINKS, _LOG_RANGE = 0.3 ** np.arange(8), 10  # of a first cloud; and the density's drop within it
 _MOST_MOVES, _LAG = 120, 3  # the quantiles must stand still over the last few
@@ -60,9 +62,13 @@ def walls(target: FlatTarget, start: np.ndarray) -> Box | None:
 def walls_hold(target: FlatTarget, box: Box, points: np.ndarray) -> np.ndarray:
     """Whether each wall stands wherever the other coordinates are. `target` has no box."""
     gaps = _BEYOND * (box.upper - box.lower)
-    beyond = np.concatenate([box.lower - gaps, box.upper + gaps])
-    logs = _with_each(target, points[: max(8, 4096 // target.size)], beyond)
-    return (logs == -np.inf).all((0, 1)) | ~box.walled
+    holds = np.ones(target.size, bool)
+    for own, count in ((gaps[:_NEAR], max(8, 4096 // target.size)), (gaps[_NEAR:], 2)):
+        logs = _with_each(
+            target, points[:count], np.concatenate([box.lower - own, box.upper + own])
+        )
+        holds &= (logs == -np.inf).all((0, 1))
+    return holds | ~box.walled
 
 
 def _with_each(target: FlatTarget, points: np.ndarray, values: np.ndarray) -> np.ndarray:

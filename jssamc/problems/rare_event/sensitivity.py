@@ -33,6 +33,8 @@ _NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outs
 # Beyond so many draws the kernel narrows, at the usual rate for a kernel density estimate.
 _FEW_DRAWS, _NARROWING_POWER = 128, 0.2
 _FEWEST_MOVED = 10  # draws whose score a parameter moves, for their spread to give its error
+_NOTABLE_MEAN = 0.5  # of an input in the event, in standard deviations
+_MOST_LOST, _LOST_ERRORS = 0.1, 4.0  # of the boundary, beyond the kernel's own bias and noise
 _PAIRS = 256  # of draws, to look for steps with
 
 
@@ -52,12 +54,12 @@ class Gradient(NamedTuple):
 @dataclass(frozen=True)
 class Speeds:
     """The score; the point's depth in the event; and the score's gradients, by their length in the
-    inputs and in `params`."""
+    inputs, along a given shift of them, and in `params`."""
 
     score: Callable[..., Array]
 
-    def __call__(self, x: Array, given: tuple[Setting, Array]) -> tuple[Array, Array, Array, Any]:
-        setting, threshold = given
+    def __call__(self, x: Array, given: tuple[Setting, Array, Array]) -> tuple[Any, ...]:
+        setting, threshold, shift = given
 
         def score(x: Array, params: Any) -> Array:
             return self.score(x, setting._replace(params=params))
@@ -72,7 +74,8 @@ class Speeds:
         def margin(depth: Array) -> Array:
             return self.score(x - depth * slopes[0] / length, setting) - threshold
 
-        return value, _root(margin, value - threshold), length, jax.tree.map(real, slopes[1])
+        depth = _root(margin, value - threshold)
+        return value, depth, length, slopes[0] @ shift, jax.tree.map(real, slopes[1])
 
 
 def _root(margin: Callable[[Array], Array], first: Array) -> Array:
@@ -114,6 +117,22 @@ def terms(depths: np.ndarray, lengths: np.ndarray, slopes: Any) -> Gradient:
     weights = _boundary_weights(depths, lengths)
     by_draw = jax.tree.map(lambda x: (weights * np.where(weights != 0, x.T, 0)).T, slopes)
     return Gradient(by_draw, -weights)
+
+
+def shift_for(mean: Any) -> Any:
+    """Towards the event, in the inputs whose `mean` there stands out."""
+    return mean * (abs(mean) > _NOTABLE_MEAN)
+
+
+def loses_a_face(by_boundary: Any, by_identity: Any) -> Any:
+    """From each chain's part of the derivative in a shift of the inputs, found in two ways.
+
+    The score identity gives that one without the boundary. A face of the event is lost if its
+    margin is so steep that it is the least only in a thin layer.
+    """
+    gaps = by_identity - by_boundary
+    error = (len(gaps) ** 2 / max(len(gaps) - 1, 1) * gaps.var()) ** 0.5
+    return (gaps.sum() > _LOST_ERRORS * error) & (gaps.sum() > _MOST_LOST * abs(by_identity.sum()))
 
 
 def is_smooth(
@@ -173,13 +192,16 @@ def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
     assert plan.sampler is not None
     score, setting, threshold = plan.sampler.partition.fn, plan.params, plan.levels[-1]  # type: ignore[attr-defined]
     x, shares = draws.within(len(plan.levels)).relabelled(draws.position).flattened()
-    _, depths, lengths, _ = jax.vmap(Speeds(score), (0, None))(x, underived((setting, threshold)))
+    given = underived((setting, threshold, shift := shift_for(shares @ x)))
+    _, depths, lengths, along, _ = jax.vmap(Speeds(score), (0, None))(x, given)
     keys = jax.random.split(jax.random.key(0))
     some = jax.random.choice(keys[0], len(x), (_PAIRS,), p=shares)
     noise = jax.random.normal(keys[1], x[some].shape)
     scores = jax.vmap(partial(score, setting=underived(setting)))
     sound = is_smooth(scores, lengths[some], x[some], noise, threshold)
     weights = shares * _boundary_weights(depths, lengths, shares > 0)
+    parts = jnp.where(weights != 0, weights * along, 0), shares * (x @ shift)
+    sound &= ~loses_a_face(*(part.reshape(draws.region.shape).sum(1) for part in parts))
     # Past a step, `params` may have no derivative at all for a NaN weight to spoil.
     everything = sum(jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(setting.params))
     spoiled = everything * jnp.where(sound, 0, jnp.nan)

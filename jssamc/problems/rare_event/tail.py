@@ -108,9 +108,11 @@ def of_draws(
 
     slope: tuple[Gradient, Gradient] | str = "pass gradient=True to get it."
     if gradient:
-        speeds, given = sensitivity.Speeds(scores.fn), (scores.params, threshold)
+        shift = sensitivity.shift_for(x.mean(0))
+        speeds, given = sensitivity.Speeds(scores.fn), (scores.params, threshold, shift)
         measured = replace(scores, fn=speeds, params=given, cost=sensitivity.SPEEDS_COST)
-        values, depths, lengths, slopes = measured(x)
+        values, depths, lengths, along, slopes = measured(x)
+        parts = sensitivity.terms(depths, lengths, along).params, x @ shift
         near = x[rng.choice(len(x), scores.width)]
         noise = rng.standard_normal(near.shape).astype(near.dtype)
         is_smooth = sensitivity.is_smooth(scores, lengths, near, noise, threshold)
@@ -118,6 +120,11 @@ def of_draws(
             slope = (
                 "the score is flat, or has steps, where the event begins. Its derivatives do not "
                 "show how that boundary moves. Use a continuous margin, or compare two calls."
+            )
+        elif sensitivity.loses_a_face(*(np.bincount(chain, part, chains) for part in parts)):
+            slope = (
+                "the score is far steeper at one part of the event's boundary than beside it, as "
+                "the least of margins in different units is. Divide each margin by its spread."
             )
         else:
             slope = averaged(sensitivity.terms(depths, lengths, slopes))
