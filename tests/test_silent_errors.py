@@ -16,6 +16,7 @@ from scipy.special import betaln, gammaln
 import jssamc
 from jssamc import interop
 from jssamc.estimates.parameters import tabulate
+from jssamc.planning import automatic
 from jssamc.problems import evidence, permutation, rare_event
 from jssamc.problems.rare_event.laws import law_of
 from jssamc.problems.rare_event.tables import tables_of
@@ -521,3 +522,39 @@ def test_the_table_of_parameters_allows_for_an_unseen_tail():
     table = tabulate(draws, lambda x: {"light": x, "heavy": jnp.exp(5 * x)})
     errors = dict(zip(table.names, table.stderr, strict=True))
     assert errors["light"] < 0.03 and errors["heavy"] == np.inf
+
+
+def with_a_far_mode(x, params):
+    share, place = params
+    return jnp.logaddexp(
+        jnp.log1p(-share) - x @ x / 2, jnp.log(share) - jnp.sum((x - place) ** 2) / 2
+    )
+
+
+def is_in_the_far_mode(x, params):
+    return x.mean() > params[1] / 2
+
+
+@pytest.mark.long
+def test_a_light_mode_that_the_plan_found_is_kept_and_its_loss_would_fail_the_verdict():
+    starts, params = jssamc.per_chain(np.tile([[0.0], [300.0]], (10, 3))), (0.02, 300.0)
+    result = jssamc.run(
+        KEY, jssamc.adaptive(with_a_far_mode), starts, num_steps=100_000, params=params
+    )
+    found, error = (
+        fn(is_in_the_far_mode) for fn in (result.expectation, result.expectation_stderr)
+    )
+    assert result.converged
+    assert_close(found, error, 0.02, 0.003, 20)
+    near = replace(result.draws, position=result.draws.position % 3)
+    fires(automatic.judged(replace(result, draws=near)), "mode_lost")
+
+
+@pytest.mark.long
+def test_a_posterior_keeps_a_mode_with_under_a_thousandth_of_the_mass():
+    result = jssamc.run(KEY, jssamc.adaptive(with_a_far_mode), np.zeros(3), params=(8e-4, 8.0))
+    found, error = (
+        fn(is_in_the_far_mode) for fn in (result.expectation, result.expectation_stderr)
+    )
+    assert result.converged and found > 0
+    assert_close(found, error, 8e-4, 8e-4, 20)

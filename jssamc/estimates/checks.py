@@ -126,6 +126,12 @@ SIGNS = {
         _MORE,
         "Raise num_steps or t0, or use narrower regions.",
     ),
+    "mode_lost": Check(
+        0,
+        "No chain was in {:.0f} of the modes that the plan found, so the estimates leave them out.",
+        "Raise num_steps, or start some chains at each of result.plan.modes.positions.",
+        _MORE,
+    ),
     "unreached": Check(
         0,
         "At least {:.0f} region(s) that show probability 0 are not empty: the chains did not get "

@@ -41,7 +41,7 @@ from jssamc.planning.trajectories import WarmUp
 from jssamc.positions import position_size, real_size
 from jssamc.precision import probes_among, require_precision
 from jssamc.samplers import with_regions
-from jssamc.support import PyTree, record
+from jssamc.support import PyTree, is_traced, record
 from jssamc.target.batches import take
 
 STARTS_PER_CHAIN = 64
@@ -53,6 +53,7 @@ _KEPT_SHARE, _KEPT_STARTS = 0.25, 16  # of the particles, and at least: they ski
 _MOST_HEATED = 20  # dimensions; beyond, cooling is slow and loses the modes that it finds
 _MOST_WITHOUT_JUMPS = 4  # dimensions in which the default move's own jumps do as well
 _FEW_MODES, _LEAST_FILLED = 4, 0.1  # if there are no more, and each has so much of its particles
+_LIGHT_MODE = 0.15  # with less of the mass, its particles may die out on the way up
 _JUMP_SHARE, _LEAST_IN_MODES = 0.25, 0.3  # of the steps, if the modes hold this much of the mass
 _ENERGY_TAIL = 1e-15
 _POSTERIOR_TAIL = 1e-5  # where only the posterior is wanted, and jumps cross between its modes
@@ -145,10 +146,13 @@ def planned(sampler: Sampler, plan: Plan) -> Sampler:
 
 
 def judged(result: Result) -> Result:
-    """Fail the verdict if some searches missed a mode that matters, as no run makes up for it."""
+    """Fail the verdict if some searches missed a mode that matters, or all the chains did."""
     result = posterior.with_divergences(result) if posterior.is_hamiltonian(result.plan) else result
     modes = getattr(result.plan, "modes", None)
-    return result if modes is None else result.noted(mode_missed_by_pilots=modes.num_doubtful)
+    if modes is None:
+        return result
+    lost = 0 if is_traced(result.converged) else modes.num_lost(result.draws)
+    return result.noted(mode_missed_by_pilots=modes.num_doubtful, mode_lost=lost)
 
 
 def _with_jumps(move: Move, modes: Modes | None, details: Jumping | None) -> Move:
@@ -216,4 +220,5 @@ def _needs_jumps(modes: Modes, positions: PyTree) -> bool:
     """The default move's own jumps go only where the particles are, and to a few places."""
     labels = modes.nearest(positions)
     filled = np.bincount(labels, minlength=len(modes)) / len(labels)
-    return len(modes) > _FEW_MODES or bool(np.any(filled < _LEAST_FILLED * modes.shares))
+    is_at_risk = (filled < _LEAST_FILLED * modes.shares) | (modes.shares < _LIGHT_MODE)
+    return len(modes) > _FEW_MODES or bool(is_at_risk.any())

@@ -170,6 +170,14 @@ class Modes:
             self.positions, weights, stderr, (counts > 0).sum(0), converged, warnings
         )
 
+    def num_lost(self, draws: Draws) -> int:
+        """The modes that hold none of the `draws`, though their shares should give them many."""
+        if len(self) < 2 or not np.asarray(draws.stored).any():
+            return 0
+        positions, weights = draws.weighted()
+        is_empty = np.bincount(self.nearest(positions), minlength=len(self)) == 0
+        return int(np.sum(is_empty & (self.shares / (weights @ weights) >= 2 * _EXPECTED_DRAWS)))
+
     def thoroughness(self) -> str:
         """The search, in a line."""
         line = (

@@ -249,10 +249,12 @@ class Search:
             target.terms(tops[logpdfs.argmax(), None])  # which refuses it
         return tops, logpdfs, settled
 
-    def report(self, log_total: float, excused: Collection[Mode] = ()) -> Modes:
-        """The modes that hold some of the mass `log_total`, in the user's own coordinates."""
+    def report(
+        self, log_total: float, excused: Collection[Mode] = (), least: float = _LISTED
+    ) -> Modes:
+        """The modes with at `least` that share of the mass `log_total`, as the user sees them."""
         found, box = self.found, self.target.data.box
-        listed, doubts = found.heavier_than(_LISTED, log_total), {*self.doubts(log_total, excused)}
+        listed, doubts = found.heavier_than(least, log_total), {*self.doubts(log_total, excused)}
         return Modes(
             self.target.position(np.reshape([mode.top for mode in listed], (-1, self.target.size))),
             np.exp(np.array([mode.log_mass for mode in listed]) - max(log_total, found.log_total)),

@@ -16,13 +16,13 @@ from jssamc.partitions import by_energy
 from jssamc.planning.modes import Modes
 from jssamc.planning.particles import Particles
 from jssamc.planning.plan import Plan
+from jssamc.planning.search import LIGHTEST_SAMPLED
 from jssamc.planning.trajectories import WarmUp, WarmUpWithJumps, Window
 from jssamc.support import record
 from jssamc.target.batches import take
 
 _REGIONS = 8  # of the energy, with equal masses
 _ROUND_STEPS = 25
-_MATERIAL = 1e-3  # the share of a mode that the run must visit
 _MOST_MODES = 32  # with more, too few of the particles are in each to tell
 _LEAST_ENTRIES, _LEAST_RENEWAL = 8, 0.02  # into each such mode: in all, and for each draw there
 
@@ -82,7 +82,7 @@ def _crosses(window: Window, modes: Modes | None, jumps: bool) -> bool:
         return True
     rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), window.positions)
     labels, shares = modes.nearest(rows).reshape(window.logdensities.shape), modes.shares
-    for mode in np.flatnonzero(shares > _MATERIAL * shares.sum()):
+    for mode in np.flatnonzero(shares > LIGHTEST_SAMPLED * shares.sum()):
         inside, least = labels == mode, _LEAST_ENTRIES
         if jumps:  # they are known to aim at a light mode, which is too seldom entered to tell
             least = min(least, int(_LEAST_RENEWAL * labels.size * shares[mode] / shares.sum()))

@@ -20,6 +20,7 @@ from jssamc.target import Counter
 from jssamc.target.batches import take
 
 _LEAST_BUDGET = 20_000  # for a search among particles
+LIGHTEST_SAMPLED = 1e-4  # of the mass: a lighter mode is worth about one of a run's draws
 _INFLATION = 16  # about what heating would do to a normal
 
 
@@ -105,4 +106,4 @@ def modes_among(
     log_total = log_mass_of(occupied())
     log_total -= np.log(found.members(points).any(0).mean())
     search.run(lambda: search.doubts(log_total, occupied()))
-    return search.report(log_total, occupied())
+    return search.report(log_total, occupied(), LIGHTEST_SAMPLED)
