@@ -69,7 +69,7 @@ def report(name: str, evaluations: int, turns: list[list[float]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", type=int, nargs="+", default=[20, 64])
-    parser.add_argument("--evaluations", type=int, default=120_000_000, help="in all, a turn")
+    parser.add_argument("--evaluations", type=int, default=400_000_000, help="in all, a turn")
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()

@@ -54,7 +54,8 @@ def test_long_dear_and_timed_runs_spread_at_once():
     def steps(backend, goal, first):
         return cores.steps_before_spreading(backend, 20, goal, first)
 
-    assert steps(Cpu(), Goal(10**6), 10**6) == steps(PLAIN, Goal(10**4), 10**4) == 0
+    assert steps(Cpu(), Goal(10**6), 10**6) > 10**6
+    assert steps(Cpu(), Goal(10**7), 10**7) == steps(PLAIN, Goal(10**4), 10**4) == 0
     assert steps(Cpu(), Goal(is_timed=True), 10**5) == 0
     assert 10**6 < steps(Cpu(), Goal(10**4, is_timed=True), 10**4) < math.inf
 
@@ -68,7 +69,7 @@ def test_a_long_run_takes_two_cores_unless_it_is_limited(calls):
         jssamc.by_energy(EDGES),
         jssamc.random_walk(3.0),
     )
-    long = {"sampler": sampler, "params": scale, "num_chains": 16, "num_steps": 700_000}
+    long = {"sampler": sampler, "params": scale, "num_chains": 48, "num_steps": 220_000}
     result = call(**long)
     assert {count for _, count in calls} == {2}
     assert is_right(result)

@@ -19,6 +19,9 @@ _LONG_RUN = 10**7  # cheap steps of all chains, which take a second or so
 _DEAR_STEP = 100  # cheap ones, at least, for one that the plain back end is chosen for
 _WORTH_COMPILING_AGAIN = 20  # long runs
 _LEAST_LANES = 8  # fewer chains of a cheap step take a core no less time
+# With so few chains, each core's loops are unrolled and not vectorised. That compiles slowly and
+# gains little, so it takes a run so many times as long.
+_FEW_LANES, _FEW_LANES_WAIT = 32, 10
 _COPIES_BYTES = 2**30  # of `params`, which each core has its own copy of
 
 
@@ -56,6 +59,7 @@ def steps_before_spreading(backend: Backend, chains: int, goal: Goal, first: int
     A run that begins short moves only when that is worth compiling it again.
     """
     long = _LONG_RUN / chains / (1 if isinstance(backend, Cpu) else _DEAR_STEP)
-    if first >= long or (goal.is_timed and goal.num_steps >= long):
+    at_once = long * (_FEW_LANES_WAIT if isinstance(backend, Cpu) and chains <= _FEW_LANES else 1)
+    if first >= at_once or (goal.is_timed and goal.num_steps >= at_once):
         return 0
     return _WORTH_COMPILING_AGAIN * long
