@@ -23,8 +23,8 @@ _LENGTHS = 3.0 ** np.arange(-31, 32)[:, None]  # the scales that are tried: 1e-1
 _BISECTIONS, _FLAT_POINTS = 60, 11  # to find a wall; and to see that the prior is flat between two
 _FLAT, _ROUNDING = 1e-4, 1e-6  # the change in its log that still counts as none; and relative
 # Widths outside a wall at which the prior must be 0, close enough to meet another piece of it.
-_BEYOND = np.r_[1e-4, 0.2, np.arange(0.5, 6, 0.4), 6 * 1.15 ** np.arange(20)][:, None]
-_NEAR = 3  # of those are tried from many points, as a wall may lean
+_BEYOND = np.r_[1e-4, 0.2, 1.5, np.arange(0.5, 6, 0.4), 6 * 1.15 ** np.arange(20)][:, None]
+_NEAR = 4  # of those are tried from many points, as a wall may lean
 _AT_A_WALL = 30  # a start is at a wall if it can go this many times further one way than the other
 _SHRINKS, _LOG_RANGE = 0.3 ** np.arange(8), 10  # of a first cloud; and the density's drop within it
 _MOST_MOVES, _LAG = 120, 3  # the quantiles must stand still over the last few
