@@ -15,7 +15,9 @@ _LEAST_DRAWS = 100  # in a region, over all chains, to judge it by
 _LEAST_PATH = 20  # draws; fewer can tell nothing
 _TWO_PARTS = 1.6  # kurtosis less squared skewness: 1 for two points, 1.8 if uniform, 3 if normal
 _RENEWALS = 50
-_LEAPING_TRIPS = 20  # any stay is long beside a trip of one leap, so it is set against the run
+# A stay is set against a round trip. But any is long beside a trip of one leap, and none beside a
+# trip that takes most of the run. So the run counts as so many trips; or as so many at least.
+_LEAPING_TRIPS, _LEAST_TRIPS = 20, 40
 _OUTER = 1.2  # standard deviations from a region's mean
 
 
@@ -93,7 +95,8 @@ def measure(
     main = _main_direction(by_walker(coordinates(draws), walkers)[..., :-1], paths.stored)
     logdensity = by_walker(draws.logdensity, walkers)
     scores = paths.standardised(jnp.stack([main, logdensity - logdensity[0, -1]], -1))
-    neck = _neck(paths, scores[..., 1], jnp.minimum(trips, _LEAPING_TRIPS) if leaps else trips)
+    counted = jnp.minimum(trips, _LEAPING_TRIPS) if leaps else jnp.maximum(trips, _LEAST_TRIPS)
+    neck = _neck(paths, scores[..., 1], counted)
     return {"hidden_barrier": _barrier(paths, scores[..., 0], trips), "neck": neck}
 
 
@@ -138,7 +141,7 @@ def _neck(paths: Paths, z: Array, trips: Array) -> Array:
     counts, *shares = steps.means(*outer[..., 1:], *(outer[..., 1:] & outer[..., :-1] & same))
     there, stayed = jnp.stack(shares).reshape(2, -1) * jnp.tile(counts, 2)
     chance = jnp.where(there >= _LEAST_DRAWS / 4, stayed / there - there / counts.sum(), jnp.nan)
-    worst, draws_a_trip = jnp.nanmax(chance), paths.stored[0].sum() / trips
-    usual = jnp.sort(chance)[jnp.sum(~jnp.isnan(chance)) // 2]
-    lingers = worst / (1 - worst) > 0.03 * draws_a_trip
-    return jnp.where(lingers, worst - 8 * jnp.maximum(usual, 0), 0)
+    odds = chance / (1 - chance)  # a stay's length in draws; a chance has no room to be far greater
+    worst, draws_a_trip = jnp.nanmax(odds), paths.stored[0].sum() / trips
+    usual = jnp.sort(odds)[jnp.sum(~jnp.isnan(odds)) // 2]
+    return jnp.where(worst > 0.03 * draws_a_trip, worst - 8 * jnp.maximum(usual, 0), 0)
