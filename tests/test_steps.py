@@ -1,5 +1,7 @@
 """Gradients are right or absent: a step that moves with params is noticed, and a kink is not."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from exact import KEY, assert_close, make_rng, run
 from scipy import stats
 
 import jssamc
-from jssamc.estimates.steps import Integrand, leibniz_term
+from jssamc.estimates.integrands import Integrand
+from jssamc.estimates.steps import leibniz_term
 from jssamc.problems import evidence
 
 
@@ -52,6 +55,28 @@ def test_a_moving_step_is_told_from_a_kink(name):
     assert np.isnan(slope) if name in STEPS else slope == 0
 
 
+WALLS = {
+    "log_sigmoid": lambda u: jax.nn.log_sigmoid(u),
+    "tanh": lambda u: jnp.tanh(u) / 10,
+    "a ramp": lambda u: jnp.clip(u, -1, 1),
+    "an exponential": lambda u: -jnp.exp(jnp.minimum(-u, 30)),
+}
+
+
+@pytest.mark.parametrize("name", WALLS)
+def test_a_smooth_wall_has_a_derivative_only_if_draws_lie_in_it(name):
+    @jax.jit
+    def slope(c, width, x, stored):
+        integrand = Integrand((lambda y, p: WALLS[name]((p - y) / width) - (y - p) ** 2 / 2,))
+        return jax.grad(lambda c: leibniz_term(integrand, x, stored, c))(c)
+
+    noise = make_rng(0).normal(size=(4, 1000)).astype(np.float32)
+    for c, width in itertools.product((0.0, 300.0), (1e-9, 1e-4, 0.03, 1.0)):
+        stored = np.asarray(WALLS[name](-noise / width)) > -5
+        found = slope(c, width, c + noise, stored)
+        assert np.isnan(found) if width < 1e-3 else found == 0, (c, width)
+
+
 def sampled(fn, c):
     sampler = jssamc.mcmc(fn, jssamc.by_statistic(sign, [0.0]), jssamc.random_walk(2.0))
     return run(sampler, 0.0, 20_000, params=c)
@@ -77,6 +102,17 @@ def test_a_gradient_through_a_kink_is_right_and_has_an_error_bar():
     assert error > 1e-3
     with pytest.raises(ValueError, match="the function that is averaged has a step"):
         jax.grad(lambda c: sampled(KINKS["abs"], c).expectation(lambda x, c: x > c))(0.5)
+
+
+@pytest.mark.long
+def test_a_cut_off_that_is_smoothed_too_little_is_refused_and_a_wider_one_is_right():
+    def walled(width, c):
+        return sampled(lambda x, c: jax.nn.log_sigmoid((c - x) / width) - x**2 / 2, c)
+
+    with pytest.raises(ValueError, match="Widen it"):
+        jax.grad(lambda c: walled(1e-5, c).log_z)(0.5)
+    slope, error = walled(0.02, 0.5).gradient(lambda r: r.log_z)
+    assert_close(slope, error, stats.norm.pdf(0.5) / stats.norm.cdf(0.5), 0.1)
 
 
 def test_reweighting_to_a_wider_support_is_refused():

@@ -142,6 +142,13 @@ def test_a_funnels_neck_that_no_step_follows(monkeypatch):
     assert errors < 0 and "non-centred" in " ".join(fires(result, "neck").warnings)
 
 
+@pytest.mark.long
+def test_a_neck_shows_in_a_run_of_few_round_trips():
+    case = deceptive.schools(copies=2)
+    for seed in range(4):
+        fires(deceptive.judged(case, seed, 2e5)[0], "neck")
+
+
 def test_parts_of_a_region_that_walkers_seldom_cross_between():
     """The regions run both ways round the ring, so each has a state on either side."""
     sides = np.minimum(np.arange(STATES), STATES - 1 - np.arange(STATES))

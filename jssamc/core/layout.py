@@ -11,6 +11,7 @@ from jssamc.positions import position_size
 from jssamc.support import PyTree, num_bytes
 
 WARMUP_DRAWS = 2047  # positions that a move learns from
+LEAST_PATH = 20  # stored draws of one walker; fewer can tell nothing of its mixing
 _ROUND_STEPS = 500  # at least, so that the work between rounds costs little
 _LARGEST_GROUP = 293  # a seventh of them
 _DEVICE_LANES, _DEVICE_BYTES = 2**19, 2**29  # walkers in all that fill a GPU, and their positions
@@ -44,8 +45,16 @@ def layout_for(sampler: Sampler, walkers: int, position: PyTree, recording: Reco
     steps = size if tuned else 4 * size * walkers * sampler.move.is_local
     steps = sampler.rule.steps_per_round(max(_ROUND_STEPS, regions, steps))
     blocks = math.ceil(steps / (walkers * sampler.kappa))
-    draw_group = max(min(walkers, recording.num_draws) // 16, 1)
+    draw_group = max(min(walkers // 16, recording.num_draws // LEAST_PATH), 1)
     return Layout(walkers, blocks, draw_group, min(walkers, _LARGEST_GROUP) if tuned else 1)
+
+
+def followed_walkers(state: State) -> int:
+    """How many of a chain's walkers give its draws: as many as then leave a path each."""
+    layout, room = Layout.of(state), state.recording.num_draws // LEAST_PATH
+    if layout.walkers <= room or room < layout.draw_group:
+        return layout.walkers
+    return room - room % layout.draw_group
 
 
 def suited_walkers(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssamc.core import store
+from jssamc.core.layout import followed_walkers
 from jssamc.core.metropolis import REJECTED, Report
 from jssamc.core.state import ACCEPTED, Clock, Counts, Draw, State, Walker
 from jssamc.core.sums import Sum
@@ -80,10 +81,9 @@ def _tally_feedback(feedback: Array, reports: Report) -> Array:
 def _store(target: Target, state: State) -> State:
     chains, cursors, clock, backend = state.chains, state.cursors, state.clock, target.backend
     walkers = Draw(chains.walkers.position, chains.walkers.logdensity, chains.walkers.region)
-    count = len(walkers.region)
 
-    def drawn(number: Any, group: int) -> Draw:
-        """The walkers take turns."""
+    def drawn(number: Any, group: int, count: int = len(walkers.region)) -> Draw:
+        """The first `count` walkers take turns."""
         if group == 1:
             return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number % count, 1), walkers)
         chosen = (number * group + lax.iota(jnp.int32, group)) % count
@@ -94,7 +94,7 @@ def _store(target: Target, state: State) -> State:
         return drawn(0, 1), theta[None]
 
     stores: dict[str, Any] = {
-        "draws": (~clock.warming, drawn),
+        "draws": (~clock.warming, partial(drawn, count=followed_walkers(state))),
         "warmup_draws": (clock.warming, drawn),
         "trace": (True, traced),
     }

@@ -14,8 +14,9 @@ from jssamc.backends.programs import program
 from jssamc.core.sampler import Sampler
 from jssamc.estimates import pooling, scarcity
 from jssamc.estimates.columns import by_name
-from jssamc.estimates.gradients import log_tilt, over_draws, with_slope, without_derivative
-from jssamc.estimates.steps import Integrand, has_grown, leibniz_term
+from jssamc.estimates.gradients import log_tilt, over_draws, with_nan_derivative, with_slope
+from jssamc.estimates.integrands import Integrand
+from jssamc.estimates.steps import has_grown, leibniz_term
 from jssamc.positions import describe
 from jssamc.precision import in_own_precision
 from jssamc.support import (
@@ -150,7 +151,7 @@ class Draws:
         rows = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[2:]))[index], self.position)
         if transform is not None:
             rows = over_draws(function("transform", transform), rows, self._params)
-        rows = without_derivative(rows, self._params)
+        rows = with_nan_derivative(rows, self._params)
         return rows if by_chain else jax.tree.map(lambda x: x[0], rows)
 
     @in_own_precision

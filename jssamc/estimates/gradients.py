@@ -70,7 +70,7 @@ def with_slope(
     return attach(value, inputs)
 
 
-def without_slope(unknown: Any, zeros: Array) -> Array:
+def nan_slope_where(unknown: Any, zeros: Array) -> Array:
     """`zeros`, with a derivative of NaN where it is `unknown`.
 
     In reverse mode a product with NaN would spoil the other entries too. This does so only if
@@ -84,12 +84,12 @@ def without_slope(unknown: Any, zeros: Array) -> Array:
     return lax.custom_linear_solve(lambda x: x, flat, spoiled, symmetric=True)
 
 
-def without_derivative(values: PyTree, params: PyTree) -> PyTree:
+def with_nan_derivative(values: PyTree, params: PyTree) -> PyTree:
     """`values`, whose derivative in `params` is NaN where it would else pass for 0."""
     reals = [x for x in jax.tree.leaves(params) if is_traced(x) and is_real(x)]
     if not reals:
         return values
-    zero: Any = sum(without_slope(True, jnp.where(jnp.isfinite(x), x, 0)).sum() for x in reals)
+    zero: Any = sum(nan_slope_where(True, jnp.where(jnp.isfinite(x), x, 0)).sum() for x in reals)
     return jax.tree.map(lambda x: x + zero.astype(x.dtype) if is_real(x) else x, values)
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssamc.core.layout import LEAST_PATH
 from jssamc.estimates.draws import Draws
 from jssamc.estimates.pooling import region_totals
 from jssamc.support import is_key, look_up
 
 _MOST_COORDINATES, _MOST_CHAINS = 128, 32
 _LEAST_DRAWS = 100  # in a region, over all chains, to judge it by
-_LEAST_PATH = 20  # draws; fewer can tell nothing
 _TWO_PARTS = 1.6  # kurtosis less squared skewness: 1 for two points, 1.8 if uniform, 3 if normal
 _RENEWALS = 50
 # A stay is set against a round trip. But any is long beside a trip of one leap, and none beside a
@@ -39,12 +39,11 @@ def separation(values: Array, stored: Array) -> Array:
     within = jnp.var(values, 1, where=stored[..., None]).mean(0)
     between = jnp.var(jnp.mean(values, 1, where=stored[..., None]), 0, ddof=1)
     ratios = jnp.where(between > 0, between / within, 0)
-    return jnp.where(stored[0].sum() >= _LEAST_PATH, ratios.max(), 0)
+    return jnp.where(stored[0].sum() >= LEAST_PATH, ratios.max(), 0)
 
 
 def has_paths(draws: Draws, walkers: int) -> bool:
-    """Draws come from the walkers in turn, so a wide chain has no paths to judge."""
-    return draws.region.shape[1] // walkers >= _LEAST_PATH
+    return draws.region.shape[1] // walkers >= LEAST_PATH
 
 
 def by_walker(x: Array, walkers: int) -> Array:
@@ -86,12 +85,11 @@ class Paths(NamedTuple):
         return totals[:, 0], totals[:, 1:] / jnp.maximum(totals[:, :1], 1)
 
 
-def measure(
-    draws: Draws, walkers: int, round_trips: Array, leaps: bool = False
-) -> dict[str, Array]:
+def measure(draws: Draws, walkers: int, trips: Array, leaps: bool = False) -> dict[str, Array]:
+    """The draws are from so many `walkers` of each chain, which make so many round `trips` each."""
     if not has_paths(draws, walkers):
         return {}
-    paths, trips = Paths.of(draws, walkers), round_trips.mean() / walkers
+    paths = Paths.of(draws, walkers)
     main = _main_direction(by_walker(coordinates(draws), walkers)[..., :-1], paths.stored)
     logdensity = by_walker(draws.logdensity, walkers)
     scores = paths.standardised(jnp.stack([main, logdensity - logdensity[0, -1]], -1))

@@ -17,7 +17,7 @@ from jssamc.estimates import checks
 from jssamc.estimates.cautions import Caution
 from jssamc.estimates.cost import Cost, extra_evaluations
 from jssamc.estimates.draws import Draws
-from jssamc.estimates.gradients import refuse_moving_regions, with_slope, without_slope
+from jssamc.estimates.gradients import nan_slope_where, refuse_moving_regions, with_slope
 from jssamc.estimates.parameters import Parameters
 from jssamc.estimates.pooling import left_out_error, normalised
 from jssamc.estimates.summary import summarise
@@ -258,7 +258,7 @@ def _and_passes(converged: Array, measures: dict[str, Array]) -> Array:
 def _log_probs(draws: Draws) -> Array:
     visited = draws._log_probs > -jnp.inf
     changes = jnp.where(visited, draws._log_mass_changes() - _log_z(draws), 0)
-    return without_slope(visited & (draws._counts().sum(0) == 0), changes)
+    return nan_slope_where(visited & (draws._counts().sum(0) == 0), changes)
 
 
 def _probs(draws: Draws) -> Array:

@@ -21,9 +21,9 @@ from jssamc.core.sampler import Sampler
 from jssamc.core.state import State, Walker, num_chains_in
 from jssamc.core.target import Target
 from jssamc.moves.noise import Span, draw
+from jssamc.moves.periodic import turned
 from jssamc.moves.tuning import found_circles
 from jssamc.partitions import Binned, Cyclic, Partition
-from jssamc.positions import flatten_reals, with_reals
 from jssamc.support import PyTree, is_traced, record, select
 
 _SHARE, _MOST_STEPS = 0.1, 5000  # of a chain's steps, and in all
@@ -115,8 +115,8 @@ def _a_turn_away(target: Target, own: PyTree, draws: PyTree, periods: Array) -> 
     partition = target.sampler.partition
 
     def region(turns: Array, position: PyTree) -> Array:
-        turned = with_reals(position, flatten_reals(position) + turns * periods)
-        return partition.locate_in_range(*target.as_written(turned, own))[0]
+        there = turned(position, turns, periods)
+        return partition.locate_in_range(*target.as_written(there, own))[0]
 
     some = jax.tree.map(lambda x: jnp.concatenate(jnp.moveaxis(x[:_TURNED], -1, 0)), draws)
     regions = jax.vmap(jax.vmap(region, (None, 0)), (0, None))(jnp.array([-1, 1]), some)

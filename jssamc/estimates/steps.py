@@ -3,6 +3,7 @@
 By Leibniz's rule, the derivative of an integral has a term for each moving step in its integrand,
 the edge of the support included. Draws do not give that term, so the derivative is withheld. Only
 code with a switch that reads both the position and a differentiated value is searched for a step.
+One that has been smoothed too little is sought in `walls.py`.
 """
 
 from collections.abc import Callable
@@ -14,45 +15,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from jssamc.backends.programs import program
 from jssamc.backends.rewriting import switches
-from jssamc.positions import flatten_reals, is_real, with_reals
-from jssamc.support import PyTree, flatten, is_traced, record, static, underived, usual_settings
+from jssamc.estimates.integrands import HALVINGS, LENGTHS, Integrand, lines, nudge, rise_of
+from jssamc.estimates.walls import a_thin_wall_moves
+from jssamc.positions import is_real, with_reals
+from jssamc.support import PyTree, is_traced, underived, usual_settings
 
 _LINES, _CROSSINGS = 4096, 256  # from the draws; and of those, the ones followed to a switch
-_LENGTHS = -6, 2  # of a line, as powers of 2 times the distance between two draws
-_HALVINGS = 24  # the digits of a float32
 _LEAST_STEP = 3e-5  # of the integrand at the draw: above the seams in special functions
 _ROUNDING = 4  # in units of the log density's last place
 _MARGIN = 16  # widths of the last interval, so that rounding alone does not move a step out of it
 _NUDGES = (1e-3, 0.0), (-1e-3, 0.0), (0.1, 0.1), (-0.1, -0.1)  # of params: relative, and absolute
 _FAR_BELOW = 50.0  # the draws' highest log density: a place that is lower holds no mass
 _SAME_STEP = 0.25  # a step whose height changes by less than this share is still there
-
-
-@record
-class Integrand:
-    """exp(the sum of `logs`) times `fn`, all of (position, params); or a derivative of that."""
-
-    logs: tuple[Callable[..., Any], ...] = static(default=())
-    fn: Callable[..., PyTree] | None = static(default=None)
-    derivatives: tuple[tuple[int, ...], ...] = static(default=())  # the leaves that each is in
-
-    def __call__(self, position: PyTree, params: PyTree) -> tuple[Array, Array]:
-        """The log density, and the vector that multiplies the density."""
-        if not self.derivatives:
-            values = 1.0 if self.fn is None else self.fn(position, params)
-            log = sum((jnp.asarray(x(position, params), float) for x in self.logs), jnp.zeros(()))
-            return log, ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), values))[0]
-        lower = Integrand(self.logs, self.fn, self.derivatives[1:])
-        (log, values), (score, slopes) = jax.jvp(
-            lambda size: lower(position, _nudged(params, self.derivatives[0], 0.0, size)),
-            [0.0],
-            [1.0],
-        )
-        return log, slopes + values * score
 
 
 @dataclass(frozen=True)
@@ -134,7 +111,7 @@ def has_grown(
     """Whether the `new` params put mass beside the draws where the `old` allowed none."""
     keys = jax.random.split(jax.random.key(0))
     picks = jax.random.choice(keys[0], stored.size, (3, _LINES), p=stored.ravel() / stored.sum())
-    lengths = 2 ** jax.random.uniform(keys[1], (_LINES,), float, *_LENGTHS)
+    lengths = 2 ** jax.random.uniform(keys[1], (_LINES,), float, *LENGTHS)
 
     def line(leaf: Array) -> Array:
         start, a, b = leaf.reshape(stored.size, *leaf.shape[stored.ndim :])[picks]
@@ -156,21 +133,28 @@ def _term(
     sources += [switches.PARAMS * (i in moving) for i in range(len(jax.tree.leaves(params)))]
     closed = jax.make_jaxpr(lambda *args: integrand(*args))(position, params)
     found = switches.moving_switches(closed, sources)
-    if not found:
-        return jnp.zeros(())
     what = "the log density" if integrand.fn is None else "the function that is averaged"
     if set(map(id, found)) & set(map(id, switches.open_loops(closed))):
         raise ValueError(
             f"this cannot be differentiated, because a while_loop in {what} may hide a step that "
             "moves with params. Use scan, fori_loop with fixed bounds, or lax.custom_root."
         )
-    moves = _a_step_moves(integrand, moving, positions, stored, params)
+    search = integrand, moving, positions, stored, params
+    moves = _a_step_moves(*search) if found else False
     if not is_traced(moves) and moves:
         raise ValueError(
             f"this derivative is refused, because {what} has a "
             f"{'kink' if integrand.derivatives else 'step, or an edge of its support,'} that moves "
             "with the params that are differentiated. Smooth it, shift a cut potential to 0 at the "
             "cut, or change variables so that it stays put."
+        )
+    if not integrand.derivatives and (found or switches.may_saturate(closed, sources)):
+        moves |= a_thin_wall_moves(*search)
+    if not is_traced(moves) and moves:
+        raise ValueError(
+            f"this derivative is refused, because {what} has a wall that moves with the params "
+            "that are differentiated, and is so thin that next to no draw lies in it. Widen it, "
+            "raise num_draws, or change variables so that it stays put."
         )
     return jnp.where(moves, jnp.nan, 0.0)
 
@@ -181,11 +165,7 @@ def _a_step_moves(
 ) -> Array:
     """Lines from the draws are searched for switches that flip. Each switch has an equal share."""
     keys = jax.random.split(jax.random.key(0), 3)
-    rows = jax.tree.map(lambda x: x.reshape(stored.size, *x.shape[stored.ndim :]), positions)
-    picks = jax.random.choice(keys[0], stored.size, (3, _LINES), p=stored.ravel() / stored.sum())
-    draws = jax.tree.map(lambda x: x[picks[0]], rows)
-    starts, a, b = jax.vmap(flatten_reals)(rows)[picks]
-    ends = starts + (a - b) * 2 ** jax.random.uniform(keys[1], (_LINES, 1), float, *_LENGTHS)
+    draws, starts, ends = lines(keys, positions, stored, _LINES)
     closed = jax.make_jaxpr(lambda *args: integrand(*args))(
         jax.tree.map(lambda x: x[0], draws), params
     )
@@ -207,18 +187,12 @@ def _a_step_moves(
             beyond = fn.flips(start, middle, params)[switch]
             return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
 
-        near, far = lax.fori_loop(0, _HALVINGS, halve, (start, end))
+        near, far = lax.fori_loop(0, HALVINGS, halve, (start, end))
         steps = _steps(fn, params, jnp.stack([near, far]), integrand(draw, params)[0], sizes)
         wide = jnp.stack([near, far]) + _MARGIN * jnp.stack([near - far, far - near])
         return jnp.any(steps & _leaves(fn, params, moving, wide, switch))
 
     return jnp.any(flips[line, switch] & jax.vmap(follow)(draws, starts[line], ends[line], switch))
-
-
-def _rise(logs: Array, values: Array, top: Array) -> Array:
-    """Of the integrand over exp(`top`), from the first of two points to the second."""
-    density = jnp.exp(logs - top)[:, None]
-    return jnp.diff(jnp.where(density == 0, 0, density * values), axis=0)[0]
 
 
 def _steps(fn: _Traced, params: PyTree, pair: Array, log_at_draw: Array, sizes: Array) -> Array:
@@ -230,11 +204,11 @@ def _steps(fn: _Traced, params: PyTree, pair: Array, log_at_draw: Array, sizes: 
     (logs, values), choices = jax.vmap(fn, (0, None))(pair, params)
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     top = jnp.minimum(jnp.maximum(logs.max(), log_at_draw), jnp.finfo(logs.dtype).max)
-    rise = _rise(logs, values, top)
+    rise = rise_of(logs, values, top)
 
     def gap(x: Array) -> Array:
         logs, values = jax.vmap(fn, (None, None, 0))(x, params, choices)[0]
-        return _rise(logs, values, top)
+        return rise_of(logs, values, top)
 
     gaps = jax.vmap(gap)(pair)
     gaps = jnp.where(jnp.isnan(gaps), rise, gaps)  # a piece need not exist beyond its edge
@@ -247,23 +221,13 @@ def _leaves(
 ) -> Array:
     """Whether a change of params takes both the switch and its step out from between the `pair`."""
 
-    def at(nudge: Array) -> tuple[Array, Array, Array]:
-        nudged = _nudged(params, moving, *nudge)
+    def at(sizes: Array) -> tuple[Array, Array, Array]:
+        nudged = nudge(params, moving, *sizes)
         logs, values = jax.vmap(fn, (0, None))(pair, nudged)[0]
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
         flips = fn.flips(pair[0], pair[1], nudged)[switch]
-        return flips, _rise(logs, values, logs.max()), logs.max() > -jnp.inf
+        return flips, rise_of(logs, values, logs.max()), logs.max() > -jnp.inf
 
     flips, rises, are_valid = jax.vmap(at)(jnp.array([(0.0, 0.0), *_NUDGES]))
     stays = abs(rises[1:] - rises[0]) < _SAME_STEP * abs(rises[0])
     return jnp.any((are_valid & ~flips)[1:, None] & ~stays, 0)
-
-
-def _nudged(params: PyTree, moving: tuple[int, ...], relative: Any, absolute: Any) -> PyTree:
-    """Each number moves by its own random share, so that a difference of two moves as well."""
-    leaves, tree = flatten(params)
-    for i in moving:
-        x = leaves[i]
-        shares = jax.random.uniform(jax.random.key(i), jnp.shape(x), float, 0.5, 1)
-        leaves[i] = x + (shares * (relative * abs(x) + absolute)).astype(x.dtype)
-    return tree.unflatten(leaves)

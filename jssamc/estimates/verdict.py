@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssamc.core.layout import followed_walkers
 from jssamc.core.sampler import Sampler
 from jssamc.core.state import ACCEPTED, INFINITE, NOT_A_NUMBER, OUTSIDE, State
 from jssamc.estimates import mixing, relay
 from jssamc.estimates.draws import Draws
+from jssamc.moves.periodic import turned
 from jssamc.moves.tuning import found_circles
 from jssamc.partitions import Binned
-from jssamc.positions import flatten_reals, with_reals
 from jssamc.precision import PROBES, effective_spacing
 from jssamc.support import PyTree
 
@@ -64,20 +65,17 @@ def measure(
     if sampler.rule.flattens:
         late = (ledger.found_at < 0) | (2 * ledger.found_at > clock.round)
         late = late.all(-1, keepdims=True) if sampler.rule.shares_weights else late
-        trips = ledger.passages / 2
+        trips, followed = ledger.passages / 2, followed_walkers(state)
         measures |= {
             "found_late": jnp.sum((seen & late.T).any(0)) * sampler.rule.explores,
             "never_entered": jnp.sum((ledger.proposed > 0).any(-1) & ~seen.any(0)),
             "uneven_visits": _unevenness(sampler, state, desired, common, log_probs_stderr),
             "drift": _drift(sampler, state, common),
             "missing_trips": jnp.maximum(1 - trips.min(), 3 - trips.mean()),
-            **mixing.measure(draws, len(ledger.last_end), trips, sampler.move.leaps),
         }
-        if (
-            sampler.rule.shares_weights
-            and count > 1
-            and mixing.has_paths(draws, len(ledger.last_end))
-        ):
+        each = trips.mean() / len(ledger.last_end)
+        measures |= mixing.measure(draws, followed, each, sampler.move.leaps)
+        if sampler.rule.shares_weights and count > 1 and mixing.has_paths(draws, followed):
             measures |= _as_a_relay(measures, sampler, state, log_probs_stderr, desired, draws)
     elif count > 1:
         measures["lingering_start"] = _lingering_start(state, probs * log_probs_stderr)
@@ -111,9 +109,8 @@ def _aperiodicity(logdensity_fn: Callable[[PyTree], Array], draws: Draws, period
     turns: Any = np.random.default_rng(0).integers(-1, 2, (_TURNED, len(periods)))
 
     def gap(position: PyTree, turns: Array) -> Array:
-        x = flatten_reals(position)
-        pair = jnp.stack([x, x + turns * periods])
-        here, there = jax.vmap(lambda x: logdensity_fn(with_reals(position, x)))(pair)
+        both = jax.vmap(lambda turns: logdensity_fn(turned(position, turns, periods)))
+        here, there = both(jnp.stack([0 * turns, turns]))
         return jnp.abs(here - there) / (1 + _TURNING_NOISE * jnp.abs(here))
 
     return jnp.max(jax.vmap(gap)(some, turns), where=stored & periods.any(), initial=0)
@@ -130,7 +127,7 @@ def _as_a_relay(
     """The chains' `own` measures; or, if they make few round trips, those of all together."""
     ledger, count = state.chains.ledger, len(desired)
     late, seen = ledger.visits.since(ledger.early_visits), (ledger.visits.value > 0).any(-1)
-    walkers, wanted = len(ledger.last_end), jnp.where(seen, desired.max(0), 0)
+    walkers, wanted = followed_walkers(state), jnp.where(seen, desired.max(0), 0)
     ratios = jnp.where(seen, late.sum(1) / late.sum() / (wanted / wanted.sum()), 1)
     together = {
         "partly_found": jnp.sum(seen & (jnp.sum(late > 0, 1) < min(relay.QUORUM, count))),

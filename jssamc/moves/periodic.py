@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jssamc.backends.rewriting.interpreter import equations
-from jssamc.positions import describe, flatten_reals, is_real
+from jssamc.positions import describe, flatten_reals, is_real, with_reals
 from jssamc.support import PyTree
 
 _MOST_SOUGHT = 128  # coordinates
@@ -41,6 +41,11 @@ class Circles(NamedTuple):
     def shortened(self, step: Array) -> Array:
         """The same step, less any whole turns, which would cost the position its digits."""
         return jnp.where(self.periods > 0, jax.lax.rem(step, self.periods), step)
+
+
+def turned(position: PyTree, turns: Array, periods: Array) -> PyTree:
+    """So many whole periods further on, in each real number."""
+    return with_reals(position, flatten_reals(position) + turns * periods)
 
 
 def may_repeat(logdensity_fn: Callable[[PyTree], Any], position: PyTree) -> bool:

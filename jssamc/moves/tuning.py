@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssamc.derivatives import GRADIENT_COST
@@ -75,11 +76,13 @@ def first_tuning(
 
 def found_circles(move: Move, tuning: PyTree) -> list[periodic.Circles]:
     """Those that were sought, and not declared."""
-    own = [
-        x for x in jax.tree.leaves(tuning, lambda x: isinstance(x, Tuning)) if isinstance(x, Tuning)
-    ]
-    pairs = zip(defaults(move), own, strict=True)
+    pairs = zip(defaults(move), _of_defaults(tuning), strict=True)
     return [x.circles for part, x in pairs if x.circles is not None and part.periods is None]
+
+
+def is_periodic(tuning: PyTree) -> bool:
+    """Whether some coordinate is, by the default move's declared or found periods."""
+    return any(x.circles is not None and np.any(x.circles.periods) for x in _of_defaults(tuning))
 
 
 def setup_cost(move: Move, position: PyTree) -> int:
@@ -110,11 +113,16 @@ def affine_points(move: Move, position: PyTree) -> int:
     return count * affine.fitted_points(real_size(position))
 
 
-def _for_defaults(fn: Callable[[Tuning], Tuning], tuning: PyTree) -> PyTree:
-    def is_default(node: Any) -> bool:
-        return isinstance(node, Tuning)
+def _is_default(node: Any) -> bool:
+    return isinstance(node, Tuning)
 
-    return jax.tree.map(lambda x: fn(x) if is_default(x) else x, tuning, is_leaf=is_default)
+
+def _of_defaults(tuning: PyTree) -> list[Tuning]:
+    return list(filter(_is_default, jax.tree.leaves(tuning, _is_default)))
+
+
+def _for_defaults(fn: Callable[[Tuning], Tuning], tuning: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: fn(x) if _is_default(x) else x, tuning, is_leaf=_is_default)
 
 
 def _log_scales(logdensity_fn: Callable[[Array], Array], x: Array) -> Array:

@@ -18,14 +18,13 @@ import numpy as np
 from jax import Array
 
 from jssamc.core.sampler import Sampler
-from jssamc.core.state import Chains
 from jssamc.core.target import user_args
 from jssamc.derivatives import has_gradient
 from jssamc.estimates.result import Result
 from jssamc.moves.base import Move
 from jssamc.moves.default import Learned
 from jssamc.moves.mix import mix
-from jssamc.moves.periodic import Circles
+from jssamc.moves.tuning import is_periodic
 from jssamc.partitions import Unplanned, by_energy, by_statistic
 from jssamc.planning import posterior
 from jssamc.planning.ascent import ascend
@@ -35,7 +34,7 @@ from jssamc.planning.levels import Survival
 from jssamc.planning.modes import Modes
 from jssamc.planning.particles import Intermediate, Particles, stacked
 from jssamc.planning.plan import Plan
-from jssamc.planning.rescaling import heavy_probes
+from jssamc.planning.rescaling import PROBES, heavy_probes
 from jssamc.planning.search import modes_among
 from jssamc.planning.smc import decorrelate, equilibrate
 from jssamc.planning.trajectories import WarmUp
@@ -74,6 +73,11 @@ class Jumping:
 
 def needs_plan(sampler: Any) -> bool:
     return isinstance(sampler, Sampler) and isinstance(sampler.partition, Unplanned)
+
+
+def is_of_energy(sampler: Sampler) -> bool:
+    """Whether it needs a plan, and that is of the energy."""
+    return isinstance(sampler.partition, Unplanned) and sampler.partition.fn is None
 
 
 def plan_for(
@@ -147,22 +151,27 @@ def planned(sampler: Sampler, plan: Plan) -> Sampler:
     return replace(sampler, move=move, tuning=plan.tuning)
 
 
-def judged(result: Result) -> Result:
-    """Fail the verdict if some searches missed a mode that matters, or all the chains did."""
+def judged(result: Result, probes: int = 0) -> Result:
+    """Fail the verdict if some searches missed a mode that matters, or all the chains did.
+
+    If it has `probes` to spend, it also fails for mass at a scale that no chain reached.
+    """
     result = posterior.with_divergences(result) if posterior.is_hamiltonian(result.plan) else result
-    modes = getattr(result.plan, "modes", None)
-    if modes is None:
+    if (modes := getattr(result.plan, "modes", None)) is not None:
+        lost = 0 if is_traced(result.converged) else modes.num_lost(result.draws)
+        result = result.noted(mode_missed_by_pilots=modes.num_doubtful, mode_lost=lost)
+    if not (probes and result.converged) or is_periodic(result.state.chains.tuning):
         return result
-    lost = 0 if is_traced(result.converged) else modes.num_lost(result.draws)
-    return result.noted(mode_missed_by_pilots=modes.num_doubtful, mode_lost=lost)
+    plan = result.plan
+    return result.noted(
+        other_scale=heavy_probes(plan.sampler.logdensity_fn, plan.params, result.draws)
+    )
 
 
-def judged_by_scale(result: Result) -> Result:
-    """Fail the verdict if there is mass at a scale that no chain reached."""
-    if not result.converged or _is_periodic(result.state.chains):
-        return result
-    probes = heavy_probes(result.plan.sampler.logdensity_fn, result.plan.params, result.draws)
-    return result.noted(other_scale=probes)
+def probes_for(sampler: Sampler, is_on_host: bool) -> int:
+    """For `judged`. A user's move may keep to a constraint, and a host function's are dear."""
+    is_free = is_of_energy(sampler) and isinstance(sampler.move, Learned) and not is_on_host
+    return PROBES * is_free
 
 
 def _with_jumps(move: Move, modes: Modes | None, details: Jumping | None) -> Move:
@@ -192,12 +201,7 @@ def _is_smooth(particles: Particles) -> bool:
     """Whether there is a gradient to follow, and no periodic coordinate to follow it round."""
     example, args = take(particles.positions, 0), user_args(particles.params)
     fn = particles.sampler.logdensity_fn
-    return not _is_periodic(particles) and has_gradient(fn, example, *args)
-
-
-def _is_periodic(walkers: Particles | Chains) -> bool:
-    parts = jax.tree.leaves(walkers.tuning, is_leaf=lambda x: isinstance(x, Circles))
-    return any(isinstance(x, Circles) and np.any(x.periods) for x in parts)
+    return not is_periodic(particles.tuning) and has_gradient(fn, example, *args)
 
 
 def _explore(
@@ -212,7 +216,7 @@ def _explore(
         particles.place(take(stacked([near_starts, particles.positions]), (annealed * 1, each)))
     # A user's move may keep to a constraint that descents and jumps would leave; and a periodic
     # density has endless copies of each mode.
-    is_searched = is_default and not _is_periodic(particles)
+    is_searched = is_default and not is_periodic(particles.tuning)
     modes = modes_among(particles, hot, budget) if is_searched else None
     sampler, positions = particles.sampler, particles.positions
     details = Jumping() if modes and _needs_jumps(modes, positions) else None

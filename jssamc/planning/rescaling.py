@@ -19,7 +19,7 @@ from jssamc.support import PyTree, systematic
 from jssamc.target import Counter
 from jssamc.target.batches import Batches, take
 
-_PROBES, _WIDTH = 1024, 128
+PROBES, _WIDTH = 1024, 128
 _FACTORS = 1.2, 300.0  # between which the probes are stretched, and as many are shrunk
 _BEYOND = 3.0  # in log density, past the range of the draws, where next to no mass should be
 _NOTABLE = 0.02  # an importance weight, over the mass that was seen
@@ -38,18 +38,17 @@ def heavy_probes(logdensity_fn: Callable[..., Any], params: PyTree, draws: Draws
     positions, weights = draws.weighted()
     if not len(weights) or not all(map(is_real, jax.tree.leaves(positions))):
         return 0
-    heights = np.asarray(draws.logdensity, float)
-    own = heights[np.isfinite(np.asarray(draws.log_weight))]
-    picks = np.random.default_rng(0).permutation(systematic(weights, _PROBES))
-    stretches = np.geomspace(*_FACTORS, _PROBES // 2)
+    own = draws.relabelled(draws.logdensity).weighted()[0].astype(float)
+    picks = np.random.default_rng(0).permutation(systematic(weights, PROBES))
+    stretches = np.geomspace(*_FACTORS, PROBES // 2)
     factors = np.append(stretches, 1 / stretches)
 
     def rescaled(x: np.ndarray) -> np.ndarray:
-        centres = np.multiply.outer(np.arange(_PROBES) % 2, np.tensordot(weights, x, 1))
+        centres = np.multiply.outer(np.arange(PROBES) % 2, np.tensordot(weights, x, 1))
         return (centres + (factors * (x[picks] - centres).T).T).astype(x.dtype)
 
-    values = Batches(_Density(logdensity_fn), params, Counter(), _WIDTH, per_call=_PROBES // _WIDTH)
-    before, after = values(take(positions, picks)), values(jax.tree.map(rescaled, positions))
+    values = Batches(_Density(logdensity_fn), params, Counter(), _WIDTH, per_call=PROBES // _WIDTH)
+    before, after = own[picks], values(jax.tree.map(rescaled, positions))
     is_new = (after < own.min() - _BEYOND) | (after > own.max() + _BEYOND)
     log_weights = after - before + real_size(take(positions, 0)) * np.log(factors)
     return int(np.sum(is_new & (log_weights > np.log(_NOTABLE))))

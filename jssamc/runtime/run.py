@@ -16,7 +16,6 @@ from jssamc.core.state import State
 from jssamc.core.target import user_args
 from jssamc.estimates.checks import is_too_coarse
 from jssamc.estimates.result import Result
-from jssamc.moves.default import Learned
 from jssamc.partitions import has_coarse_edges
 from jssamc.planning import automatic
 from jssamc.planning.plan import Plan
@@ -113,7 +112,7 @@ def run(
     if error is not None and tolerance is None:
         raise TypeError("error is what tolerance applies to. Give tolerance= too.")
     has_length = any(x is not None for x in (num_steps, tolerance, max_evaluations, max_seconds))
-    is_of_energy = automatic.needs_plan(sampler) and getattr(sampler.partition, "fn", None) is None
+    is_of_energy = automatic.is_of_energy(sampler)
     for_posterior = is_of_energy and not has_length
     if not (has_length or for_posterior):
         num_steps, tolerance = USUAL_CAP, USUAL_TOLERANCE
@@ -149,6 +148,7 @@ def run(
         calls[0] = (sampler.logdensity_fn, *calls[0][1:])
 
     is_on_host = bool(host_functions_of(calls))
+    probes = automatic.probes_for(sampler, is_on_host)
 
     def attempt(sampler: Sampler, position: PyTree, params: PyTree) -> Result:
         start = position.state if isinstance(position, Result) else position
@@ -156,11 +156,11 @@ def run(
         with solve.supervising("run", {"the start": start, "params": params}, calls=calls):
             recording = observe, observe_every, num_draws, trace
             job = Job(sampler, start, count, params, recording, solve.platform, asked_start=start)
+            job.spent = solve.abandoned + probes
             if automatic.needs_plan(sampler):
                 job = _planned(key, solve, job, None if for_posterior else goal, position)
             elif not goes_on:
                 require_precision(sampler.logdensity_fn, _probes(start), user_args(params))
-            job.spent = solve.abandoned if job.plan is None else 0
             own = PosteriorGoal.of(job.plan, goal.min_steps) if for_posterior else goal
             result = solve.run(key, job, own, solve.file, bool(solve.file and solve.file.has_run))
             is_limited = solve.file or solve.is_timed or solve.budget < math.inf
@@ -170,10 +170,7 @@ def run(
                 require_float64()
             if is_of_energy and not for_posterior:
                 result = with_parameters(result, is_judged=is_hamiltonian(job.plan))
-            result = automatic.judged(result)
-            # A user's move may keep to a constraint, and a host function's calls are dear.
-            is_free = is_of_energy and isinstance(sampler.move, Learned) and not is_on_host
-            return automatic.judged_by_scale(result) if is_free else result
+            return automatic.judged(result, probes)
         return solve.unfinished()
 
     is_wide = is_on_host or has_coarse_edges(sampler.partition)
@@ -225,7 +222,7 @@ def _planned(key: Array, solve: Solve, job: Job, goal: Goal | None, position: Py
             budget = solve.planning_limit("max_evaluations", goal.max_evaluations)
             size = min(solve.planning_limit("num_steps", goal.num_steps) * solve.num_chains, budget)
         plan = automatic.plan_for(key, job.sampler, start, job.params, size, budget, solve.backend)
-        plan = plan.after(solve.abandoned)
+        plan = plan.after(job.spent)
     if plan.points is not None and not isinstance(start, State):
         start = plan.starts(solve.num_chains, automatic.STARTS_PER_CHAIN)
     few = jax.tree.map(lambda x: x[:, :_STORED_POINTS], plan.points)

@@ -4,7 +4,7 @@ Each makes a discrete choice from real numbers. The choices can be recorded at o
 at another, which continues one smooth piece of the function beyond its edge.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import chain
 from operator import or_
@@ -21,6 +21,7 @@ _WHOLE = {"floor", "ceil", "round", "sign"}  # real in type, but discrete in val
 _WRAPS = {"rem", "atan2"}  # real, but for a discrete number of turns
 _DISCRETE = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to", "is_finite"}
 _DISCRETE |= {"argmax", "argmin", "sort", "top_k", "convert_element_type"}
+_SATURATING = {"logistic", "tanh", "erf", "erfc", "atan", "exp", "exp2", "max", "min", "clamp"}
 
 # These have a pole, or the edge of their domain, where the operand of this number has this value.
 _EDGES = {
@@ -47,19 +48,37 @@ def _has_an_edge(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name in _EDGES and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
 
 
+def _with_inner(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
+    return chain([eqn], *map(equations, inner_jaxprs(eqn)))
+
+
 def _holds_a_switch(eqn: JaxprEqn, or_an_edge: bool = True) -> bool:
-    within = (x for jaxpr in inner_jaxprs(eqn) for x in equations(jaxpr))
-    return any(_is_switch(x) or (or_an_edge and _has_an_edge(x)) for x in chain([eqn], within))
+    return any(_is_switch(x) or (or_an_edge and _has_an_edge(x)) for x in _with_inner(eqn))
 
 
 def moving_switches(closed: ClosedJaxpr, sources: Sequence[int]) -> list[JaxprEqn]:
     """Those that read both `POSITION` and `PARAMS`, and such loops and branches as hold any."""
+    return _reading_both(closed, sources, _holds_a_switch)
+
+
+def may_saturate(closed: ClosedJaxpr, sources: Sequence[int]) -> bool:
+    """Whether something that reads both can level off, and so stand for a step."""
+
+    def levels_off(eqn: JaxprEqn) -> bool:
+        return any(x.primitive.name in _SATURATING for x in _with_inner(eqn))
+
+    return bool(_reading_both(closed, sources, levels_off))
+
+
+def _reading_both(
+    closed: ClosedJaxpr, sources: Sequence[int], is_wanted: Callable[[JaxprEqn], bool]
+) -> list[JaxprEqn]:
     found = []
 
     def spread(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         source = reduce(or_, (x.bits for x in inputs if isinstance(x, _Source)), 0)
         read = inputs[_EDGES[eqn.primitive.name][0]] if _has_an_edge(eqn) else _Source(source)
-        if getattr(read, "bits", 0) == POSITION | PARAMS and _holds_a_switch(eqn):
+        if getattr(read, "bits", 0) == POSITION | PARAMS and is_wanted(eqn):
             found.append(eqn)
         return [_Source(source)] * len(eqn.outvars)
 

@@ -10,7 +10,8 @@ from jax import Array
 import jssamc
 from jssamc.derivatives import has_gradient
 from jssamc.estimates.gradients import with_slope, zero_variance_weights
-from jssamc.estimates.steps import Integrand, has_a_step, leibniz_term
+from jssamc.estimates.integrands import Integrand
+from jssamc.estimates.steps import has_a_step, leibniz_term
 from jssamc.planning import Ladder
 from jssamc.support import underived
 

@@ -18,7 +18,8 @@ import jssamc
 from jssamc.backends.programs import program
 from jssamc.derivatives import GRADIENT_COST, reads
 from jssamc.estimates.gradients import with_slope
-from jssamc.estimates.steps import Integrand, leibniz_term
+from jssamc.estimates.integrands import Integrand
+from jssamc.estimates.steps import leibniz_term
 from jssamc.support import flatten, underived
 
 from .._shared import Estimates
