@@ -49,6 +49,7 @@ def test_numpyro_inputs_are_too():
             dist.Poisson(4.0),
             dist.Normal(2e5, 1e3),
             dist.Normal(3e-4, 1e-5),
+            dist.TransformedDistribution(dist.HalfNormal(), dist.transforms.AffineTransform(5, 2)),
         ]
     )
     exact = (
@@ -58,6 +59,7 @@ def test_numpyro_inputs_are_too():
         stats.poisson(4),
         stats.norm(2e5, 1e3),
         stats.norm(3e-4, 1e-5),
+        stats.halfnorm(5, 2),
     )
     for row, distribution in zip(found, exact, strict=True):
         assert_quantiles(row, distribution)

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -147,6 +148,14 @@ def test_a_neck_shows_in_a_run_of_few_round_trips():
     case = deceptive.schools(copies=2)
     for seed in range(4):
         fires(deceptive.judged(case, seed, 2e5)[0], "neck")
+
+
+@pytest.mark.long
+def test_a_wide_chain_stores_the_paths_of_some_walkers_and_so_sees_a_neck(monkeypatch):
+    monkeypatch.setattr(affine, "SIZES", ())
+    case = deceptive.schools()
+    case = case._replace(sampler=replace(case.sampler, walkers=64))
+    fires(deceptive.judged(case, 0, 6e5)[0], "neck")
 
 
 def test_parts_of_a_region_that_walkers_seldom_cross_between():

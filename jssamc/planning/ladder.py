@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array, lax
 
 from jssamc.backends.programs import program
@@ -22,6 +23,7 @@ from jssamc.estimates.result import Result
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.proposal import as_proposal, rank_needed
 from jssamc.mixtures.shifting import shifted
+from jssamc.moves.affine import AffineStep
 from jssamc.moves.base import metropolis
 from jssamc.moves.jumps import UNIFORMS
 from jssamc.moves.jumps import propose as jump
@@ -72,6 +74,7 @@ class Tables(NamedTuple):
     guide: Mixture  # each rung's mixture for proposals, stacked
     frame: Any  # None, or the centre and the basis that points are measured in
     data: Data
+    dilations: tuple[AffineStep, ...] = ()  # along the prior's funnels
 
     def vector(self, point: Any) -> Any:
         if self.frame is None:
@@ -99,9 +102,23 @@ def _share(rung: Any, count: Any, ends: Any) -> Any:
 
 
 def propose(noise: Noise, place: TemperedPoint, tables: Tables) -> tuple[TemperedPoint, Array]:
+    """A step along one of the prior's funnels, or else one that the mixtures guide."""
+    (kind, where), dilated = noise.uniform[UNIFORMS:], []
+    for step in tables.dilations:
+        point, log_volume = step.applied(place.point, where < 0.5)
+        dilated.append((kind < step.share, (place._replace(point=point), log_volume)))
+        kind = (kind - step.share) / (1 - step.share)
+    made = _guided(noise, kind, where, place, tables)
+    for is_drawn, own in reversed(dilated):
+        made = select(is_drawn, own, made)
+    return made
+
+
+def _guided(
+    noise: Noise, kind: Array, where: Array, place: TemperedPoint, tables: Tables
+) -> tuple[TemperedPoint, Array]:
     """Jump to a new point on any rung, step within this rung, or take this point to the next."""
     (point, rung), count, ends = place, tables.count, tables.end_share
-    kind, where = noise.uniform[UNIFORMS:]
     kind = (kind - tables.far_share) / (1 - tables.far_share)
     far, jumps, blends, moves = (kind < bound for bound in (0, *_KINDS))
 
@@ -215,7 +232,9 @@ def _rounding(target: FlatTarget, points: np.ndarray) -> tuple[float, np.ndarray
     return float(np.abs(target.logpdf(points[:64])).mean()), np.max(coarse, 0)
 
 
-def ladder_of(target: FlatTarget, rungs: list[Rung], points: np.ndarray, modes: Modes) -> Ladder:
+def ladder_of(
+    target: FlatTarget, rungs: list[Rung], points: np.ndarray, modes: Modes, steps: list[AffineStep]
+) -> Ladder:
     size, count = target.size, len(rungs)
     powers, mixtures, log_masses, overlaps = map(list, zip(*rungs, strict=True))
     frame, mixtures, rank = _cheapest_form(mixtures, size)
@@ -235,6 +254,8 @@ def ladder_of(target: FlatTarget, rungs: list[Rung], points: np.ndarray, modes: 
     tables = Tables(
         np.int32(count), far, ends, table(*powers), table(*log_masses), stack, frame, target.data
     )
+    framed = tuple(steps if frame is None else (_step_in_frame(x, *frame) for x in steps))
+    tables = tables._replace(dilations=jax.tree.map(lambda x: np.asarray(x, float_type()), framed))
     desired = _share(np.arange(len(rows)), count, ends).astype(float_type())
     rule = CappedGainRule(desired / desired.sum(), None, np.zeros_like(desired))
     move = metropolis(propose, normals=size, uniforms=UNIFORMS + 2)
@@ -256,7 +277,7 @@ def ladder_of(target: FlatTarget, rungs: list[Rung], points: np.ndarray, modes: 
         params=tables,
         recorded=Recorded(num_draws=2000 if size <= 100 else 500),
         model=target.model,
-        step_cost=cost,
+        step_cost=cost + len(steps) * size**2,
         rounding=rounding,
     )
 
@@ -307,3 +328,10 @@ def _in_frame(mixture: Mixture, centre: np.ndarray, basis: np.ndarray) -> Mixtur
     inverse = np.linalg.inv(basis.astype(float))
     means, shapes = (mixture.means - centre) @ inverse.T, inverse @ mixture.covariances @ inverse.T
     return Mixture.dense(means, shapes, mixture.variances, mixture.weights)
+
+
+def _step_in_frame(step: AffineStep, centre: np.ndarray, basis: np.ndarray) -> AffineStep:
+    inverse, lift = np.linalg.inv(basis.astype(float)), scipy.linalg.block_diag(basis, 1)
+    return step._replace(
+        centre=inverse @ (step.centre - centre), changes=inverse @ step.changes @ lift
+    )

@@ -21,7 +21,7 @@ from jssamc.backends.choice import checked_name
 from jssamc.mixtures.density import Mixture
 from jssamc.mixtures.normal import Normal
 from jssamc.mixtures.selection import MOST_FITTED
-from jssamc.planning import islands, prior
+from jssamc.planning import dilations, islands, prior
 from jssamc.planning.catalogue import Mode, log_mass_of
 from jssamc.planning.coverage import FEW_PARTICLES, NEGLIGIBLE, HeatedModes, covered
 from jssamc.planning.density import IMPOSSIBLE, PRIOR, Data, FlatTarget, flat_model, rows_of
@@ -43,6 +43,7 @@ _PARTICLE_COST, _PER_DIMENSION = 90, 8  # the evaluations to allow for one; and 
 # posterior's fit is left as it is; and beyond which the powers rise in a few wide steps.
 _SEARCH_SHARE, _LAST_REPEAT, _LAST_REFIT, _OVERSPENT = 0.5, 0.5, 0.7, 1.1
 _EARLY_SHARE = 0.6  # of the search's budget: no round begins beyond it until the particles have run
+_NORMAL = 0.2  # a prior's misfit, up to which it has no funnel
 _HEAVY = 0.05  # a mode's share of the mass
 _MOST_DRAWS = 2**21  # from the prior, to find where the likelihood is not 0
 _WORTH_REPEATING = 0.002  # the share of the mass in modes that were found after the tempering
@@ -124,6 +125,7 @@ class _Tempering:
     def ladder(self, known: np.ndarray) -> Ladder:
         """`known` holds the start, and any points in modes that the user knows of."""
         kernel, search, found = self.kernel, self.search, self.found
+        steps = dilations.spread_along(kernel) if self.misfit > _NORMAL else []
         prior.require_precision(kernel)
         prior.refuse_unreached_mass(kernel)
         first = [kernel.rung(PRIOR), *self._support_rungs(known)]
@@ -145,7 +147,7 @@ class _Tempering:
             missed = [mode for mode in found.modes if mode not in planned]
             if not log_mass_of(missed) > last.log_mass + np.log(_WORTH_REPEATING):
                 modes = search.report(last.log_mass, excused())
-                return ladder_of(self.target, rungs, points, modes)
+                return ladder_of(self.target, rungs, points, modes, steps)
             kernel.place(*hot, 0.0)
 
     def _early_doubts(self) -> bool:

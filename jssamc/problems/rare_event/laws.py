@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -107,6 +108,13 @@ def _from_numpyro(distribution: Any) -> Law:
     is_binary = type(support).__name__ == "_Boolean"
     lower = row(getattr(support, "lower_bound", 0 if is_binary else -np.inf))
     upper = row(getattr(support, "upper_bound", 1 if is_binary else np.inf))
+    if name == "TransformedDistribution":  # its support ignores that of its base
+        base = _from_numpyro(distribution.base_dist.expand(shape))
+        ends = np.stack([base.lower, base.upper]).reshape(2, *shape)
+        low, high = np.sort(in_float64(_mapped, distribution, ends).reshape(2, columns), 0)
+        lower, upper = np.where(
+            low < high, [np.fmax(lower, low), np.fmin(upper, high)], [lower, upper]
+        )
     middle = np.full(columns, np.nan)
     if support.is_discrete:
         with contextlib.suppress(NotImplementedError):
@@ -123,6 +131,11 @@ def _from_numpyro(distribution: Any) -> Law:
         return law._replace(parts=parts, part_of=order.reshape(count, -1).T)
     part = _from_numpyro(distribution.component_distribution.expand((*shape, count)))
     return law._replace(parts=(part,), part_of=order.reshape(-1, count))
+
+
+@jax.jit
+def _mapped(distribution: Any, x: jax.Array) -> jax.Array:
+    return reduce(lambda y, transform: transform(y), distribution.transforms, x)
 
 
 @jax.jit
