@@ -25,7 +25,7 @@ from experiments.real_targets import posteriors
 from jssamc.problems import evidence
 
 _WEIGHTS = np.array([0.5, 0.3, 0.2])
-_NAUTILUS_SECONDS = 600
+_NAUTILUS_SECONDS = 300  # four times our longest run on its cases
 _PRIOR_SD, _BASIN_DRAWS = 5.0, 10_000
 
 

@@ -52,8 +52,8 @@ def a_thin_wall_moves(
             near = jax.tree.map(lambda x, y: x.at[1].set(y), ends, point)
             far = jax.tree.map(lambda x, y: x.at[0].set(y), ends, point)
             top = jnp.maximum(ends[1].max(), point[1])
-            is_near = height(rise_of(*near[1:], top)) >= height(rise_of(*far[1:], top))
-            return jax.tree.map(lambda x, y: jnp.where(is_near, x, y), near, far)
+            rises = [height(rise_of(logs, values, top)) for _, logs, values in (near, far)]
+            return jax.tree.map(lambda x, y: jnp.where(rises[0] >= rises[1], x, y), near, far)
 
         pair = jnp.stack([start, end])
         first = pair, *jax.vmap(scored, (0, None))(pair, params)

@@ -132,8 +132,8 @@ def refuse_unreached_mass(kernel: MixtureKernel) -> None:
         raise ValueError(
             f"about {-np.expm1(-share):.0%} of the prior lies far beyond the part that steps can "
             f"reach, as with a spike and a slab, most of all in coordinate {np.nanargmax(lost)}. "
-            "Give its quantile function to evidence.from_transform; or for a linear regression, "
-            "use variable_selection."
+            "Give its quantile function to evidence.from_transform, or write a hierarchy in its "
+            "non-centred form; or for a linear regression, use variable_selection."
         )
 
 
