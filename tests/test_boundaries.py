@@ -58,6 +58,18 @@ def test_a_small_step_that_params_move_withholds_the_gradient():
         _ = event.gradient
 
 
+@pytest.mark.long
+def test_the_gradient_of_a_score_that_peaks_inside_the_event():
+    def band(x, width):
+        return width**2 - (x[0] - 3) ** 2
+
+    event = rare_event.probability(KEY, band, 0.0, size=2, params=np.float32(0.3), gradient=True)
+    exact = (NORMAL.pdf(2.7) + NORMAL.pdf(3.3)) / (NORMAL.sf(2.7) - NORMAL.sf(3.3))
+    assert_close(event.gradient.params, event.gradient_stderr.params, exact, 0.15 * exact, 16)
+    again = jax.grad(lambda x: jssamc.run_plan(KEY, event.plan, num_steps=20_000, params=x).log_p)
+    assert abs(again(np.float32(0.3)) / exact - 1) < 0.15
+
+
 def test_a_position_in_float16_that_is_too_coarse_fails_the_verdict():
     sampler = jssamc.mcmc(
         lambda x: -50 * jnp.sum((x.astype(float) - 100) ** 2),

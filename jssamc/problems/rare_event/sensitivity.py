@@ -20,15 +20,16 @@ from jssamc.derivatives import GRADIENT_COST, reads
 from jssamc.estimates.gradients import with_slope
 from jssamc.estimates.integrands import Integrand
 from jssamc.estimates.steps import leibniz_term
-from jssamc.support import flatten, underived
+from jssamc.support import all_finite, flatten, select, underived
 
 from .._shared import Estimates
 from .plan import EventPlan
 from .score import Setting
 
-HALVINGS, _ROOT_STEPS = 9, 5
-SPEEDS_COST = GRADIENT_COST + _ROOT_STEPS
-_DEPTHS = 2e-3, 4.0  # in standard deviations, between which the boundary is sought
+HALVINGS, _ROOT_STEPS = 9, 6
+SPEEDS_COST = 2 * GRADIENT_COST + _ROOT_STEPS
+_DEPTHS = 1e-6, 4.0  # in standard deviations, between which the boundary is sought
+_FURTHEST = 3.0  # a greater depth may mean that none was found
 _MOST_STEPS, _MOST_FLAT = 0.05, 0.05  # shares of the boundary, and of the event
 _NEARBY = 0.6  # the Crank-Nicolson step from a draw to a point that may be outside the event
 # Beyond so many draws the kernel narrows, at the usual rate for a kernel density estimate.
@@ -55,12 +56,16 @@ class Gradient(NamedTuple):
 
 @dataclass(frozen=True)
 class Speeds:
-    """The score; the point's depth in the event; and the score's gradients, by their length in the
-    inputs, along a given shift of them, and in `params`."""
+    """The score; the point's depth in the event; and the score's gradients where the way down from
+    it leaves the event: by their length in the inputs, along a given shift, and in `params`."""
 
     score: Callable[..., Array]
 
     def __call__(self, x: Array, given: tuple[Setting, Array, Array]) -> tuple[Any, ...]:
+        return self.with_place(x, given)[1:]
+
+    def with_place(self, x: Array, given: tuple[Setting, Array, Array]) -> tuple[Any, ...]:
+        """With the place of those gradients first. At `x` they may vanish, as on a resonance."""
         setting, threshold, shift = given
 
         def score(x: Array, params: Any) -> Array:
@@ -69,15 +74,19 @@ class Speeds:
         def real(leaf: Any) -> Array:
             return jnp.zeros(leaf.shape) if leaf.dtype == jax.dtypes.float0 else leaf
 
-        value, slopes = jax.value_and_grad(score, (0, 1), allow_int=True)(x, setting.params)
-        size = jnp.abs(slopes[0]).max()  # whose square may be beyond float32
-        length = size * jnp.linalg.norm(slopes[0] / size)
+        def sloped(x: Array) -> tuple[Array, tuple[Array, Array, Array, Any]]:
+            value, slopes = jax.value_and_grad(score, (0, 1), allow_int=True)(x, setting.params)
+            size = jnp.abs(slopes[0]).max()  # whose square may be beyond float32
+            length = size * jnp.linalg.norm(slopes[0] / size)
+            return value, (x, length, slopes[0], jax.tree.map(real, slopes[1]))
 
-        def margin(depth: Array) -> Array:
-            return self.score(x - depth * slopes[0] / length, setting) - threshold
-
-        depth = _root(margin, value - threshold)
-        return value, depth, length, slopes[0] @ shift, jax.tree.map(real, slopes[1])
+        value, here = sloped(x)
+        down = -here[2] / here[1]
+        depth = _root(lambda y: self.score(x + y * down, setting) - threshold, value - threshold)
+        there = sloped(x + depth * down)[1]
+        is_usable = (depth < _FURTHEST) & (there[1] > 0) & all_finite(there)
+        place, length, slope, in_params = select(is_usable, there, here)
+        return place, value, depth, length, slope @ shift, in_params
 
 
 def _root(margin: Callable[[Array], Array], first: Array) -> Array:
@@ -206,7 +215,7 @@ def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
     score, setting, threshold = plan.sampler.partition.fn, plan.params, plan.levels[-1]  # type: ignore[attr-defined]
     x, shares = draws.within(len(plan.levels)).relabelled(draws.position).flattened()
     given = underived((setting, threshold, shift := shift_for(shares @ x)))
-    _, depths, lengths, along, _ = jax.vmap(Speeds(score), (0, None))(x, given)
+    places, _, depths, lengths, along, _ = jax.vmap(Speeds(score).with_place, (0, None))(x, given)
     keys = jax.random.split(jax.random.key(0))
     some = jax.random.choice(keys[0], len(x), (_PAIRS,), p=shares)
     noise = jax.random.normal(keys[1], x[some].shape)
@@ -219,7 +228,7 @@ def _log_p_change(inputs: tuple[EventPlan, jssamc.Draws]) -> Array:
     everything = sum(jnp.sum(leaf).astype(float) for leaf in jax.tree.leaves(setting.params))
     spoiled = everything * jnp.where(sound, 0, jnp.nan)
     spoiled += leibniz_term(Integrand(fn=score), x, shares > 0, setting)
-    return weights @ jax.vmap(score, (0, None))(x, setting) + spoiled
+    return weights @ jax.vmap(score, (0, None))(places, setting) + spoiled
 
 
 def widened(errors: Gradient, slopes: Any, score: Any, x: np.ndarray, setting: Setting) -> Gradient:
