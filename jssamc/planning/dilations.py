@@ -7,6 +7,7 @@ of a hierarchy. That leaves few enough unknowns for hundreds of numbers, and for
 """
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
@@ -17,8 +18,9 @@ from jssamc.planning.density import PRIOR
 from jssamc.planning.mixture_kernel import MixtureKernel
 from jssamc.planning.particles import Intermediate
 
-_LEAST_SIZE, _MOST_FLOWS = 3, 6
-_HUB_NUMBERS, _LEAST_HUBS = 150, 3  # hubs times coordinates; and hubs
+_LogPdf = Callable[[np.ndarray], np.ndarray]
+_LEAST_SIZE, _MOST_FLOWS = 3, 6  # in fewer numbers a mixture covers a funnel; each flow costs time
+_HUB_NUMBERS, _LEAST_HUBS = 150, 3  # hubs times coordinates, for a quick fit; and hubs at least
 _POINTS_AN_UNKNOWN, _LEAST_POINTS = 3, 1024
 _FITS, _PUSHES = 3, 8  # after each fit, steps take the particles further into both ends
 # A field's ease is its squared rates of stretching over the variance that they cause. A funnel's is
@@ -66,7 +68,7 @@ def _fitted(density: Density, points: np.ndarray) -> list[AffineStep]:
     return [_step(flow, centre, unit, _SHARE / len(flows)) for flow in flows]
 
 
-def _differences(logpdf: Callable, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _differences(logpdf: _LogPdf, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
     rises = [logpdf(points + step) - logpdf(points - step) for step in np.diag(steps)]
     return np.transpose(rises) / (2 * steps)
 
@@ -87,10 +89,8 @@ class _Fields:
         self.is_diagonal, self.firsts = rows == columns, np.searchsorted(rows, range(size))
         terms = slopes[:, rows] * np.column_stack([points, np.ones(count)])[:, columns]
         weights = _STEEPEST / np.maximum(np.abs(terms).max(1), _STEEPEST)
-        self.mean, self.weights = (
-            np.average(terms, 0, weights**2),
-            weights / np.linalg.norm(weights),
-        )
+        self.mean = np.average(terms, 0, weights**2)
+        self.weights = weights / np.linalg.norm(weights)
         self.terms = (terms - self.mean) * self.weights[:, None]
         self.flattery = count / max(count - len(rows), 1)  # of a variance, by fitting to it
 
@@ -116,8 +116,8 @@ class _Fields:
         easiest, (count, size) = self._solved(self.terms), self.points.shape
         eases, stretches = np.linalg.eigh(easiest[self.is_diagonal])
         is_easy = eases > _LEAST_EASE * np.quantile(eases, _LONE) * (1 + 2 * (size / count) ** 0.5)
-        fields = (easiest @ stretches[:, is_easy]).T[::-1][:_MOST_FLOWS]
-        return [x for x in fields if self._is_joint(x)]
+        fields = (easiest @ stretches[:, is_easy]).T[::-1]
+        return list(islice(filter(self._is_joint, fields), _MOST_FLOWS))
 
     def _is_joint(self, entries: np.ndarray) -> bool:
         parts = np.add.reduceat(self.terms * entries, self.firsts, 1)
@@ -160,7 +160,7 @@ def _step(flow: np.ndarray, centre: np.ndarray, unit: np.ndarray, share: float) 
 
 
 def _pushed(
-    logpdf: Callable, rng: np.random.Generator, points: np.ndarray, steps: list[AffineStep]
+    logpdf: _LogPdf, rng: np.random.Generator, points: np.ndarray, steps: list[AffineStep]
 ) -> np.ndarray:
     """After some Metropolis-Hastings steps along each flow."""
     here = logpdf(points)
