@@ -70,6 +70,18 @@ def test_the_gradient_of_a_score_that_peaks_inside_the_event():
     assert abs(again(np.float32(0.3)) / exact - 1) < 0.15
 
 
+@pytest.mark.long
+def test_the_exceedance_curve_holds_a_loss_that_is_capped_below_the_threshold():
+    def loss(x):
+        return jnp.maximum(x[0], jnp.minimum(20 * (x[1] - 4.8), 5.5))
+
+    event = rare_event.probability(KEY, loss, 6.0, size=7)
+    exact = NORMAL.sf(event.levels) + NORMAL.sf(4.8 + event.levels / 20) * (event.levels <= 5.5)
+    assert event.converged and np.any((event.levels > 5.2) & (event.levels <= 5.5))
+    assert np.all(abs(event.exceedance - exact) < 4.5 * event.exceedance_stderr)
+    assert np.all((event.exceedance_stderr < 0.2 * exact)[event.levels <= 6])
+
+
 def test_a_position_in_float16_that_is_too_coarse_fails_the_verdict():
     sampler = jssamc.mcmc(
         lambda x: -50 * jnp.sum((x.astype(float) - 100) ** 2),

@@ -25,8 +25,12 @@ def search(
     shape: tuple[int, int],
     draws: float,
     most_calls: int,
+    scored: list[tuple[np.ndarray, np.ndarray]],
 ) -> np.ndarray:
-    """Points where `margin` reaches 0, after at most so many `draws`, and then calls of `shape`."""
+    """Points where `margin` reaches 0, after at most so many `draws`, and then calls of `shape`.
+
+    The first widened draws are added to `scored`, with their margins.
+    """
     (count, size), dtype, batches = shape, float_type(), int(draws) // shape[0]
     found, chunk = np.zeros((0, size), dtype), min(_CHUNK, batches // 3)
 
@@ -41,13 +45,14 @@ def search(
     if sigma <= 1 or not chunk:
         return found
     x, batches = widened(chunk), batches - chunk
-    if (model := kriging.fit(rng, x / sigma, margin(x))) is None:
+    scored.append((x, values := margin(x)))
+    if (model := kriging.fit(rng, x / sigma, values)) is None:
         return found
     for _ in range(_MOST_SCREENED * batches // chunk):
         x = widened(chunk)
         x = x[model(x / sigma) < -_SURE * model.error]
-        if scored := min(len(x) // count, batches):
-            x, batches = x[: scored * count], batches - scored
+        if full := min(len(x) // count, batches):
+            x, batches = x[: full * count], batches - full
             found = np.r_[found, x[margin(x) >= 0]]
         if not batches or len(found) >= 4 * count:
             break

@@ -23,7 +23,7 @@ from jssamc.precision import (
 from jssamc.support import float_type, generator
 from jssamc.target import Counter
 
-from . import cautions, hidden, scaled_sigma
+from . import capped, cautions, hidden, scaled_sigma
 from .event import Event
 from .importance import log_ratios
 from .plan import EventPlan, after_trial, plan_event, plan_from
@@ -66,7 +66,20 @@ def planned(
     solve, rng = event.solve, generator(event.solve.key(2))
     budget = int(solve.planning_limit("planned", wanted))
     limit = int(solve.planning_limit("max_evaluations", solve.budget))
-    pilots = _Pilots(event, rng, budget, limit, widest)
+    pilots = _Pilots(event, rng, budget, limit, widest, [])
+    plan, proposal = _chosen(pilots, slope, exact)
+    if plan.reached and pilots.widened and event.num_margins == 1:
+        before = event.spent = max(event.spent, plan.num_evaluations)
+        tails = capped.weighed(rng, event, plan, *pilots.widened[0])
+        plan = replace(plan, capped=tails).after(event.spent - before)
+    return plan, proposal
+
+
+def _chosen(
+    pilots: "_Pilots", slope: Slope | None, exact: Setting
+) -> tuple[EventPlan, Proposal | None]:
+    event, _, budget, limit, widest, _ = pilots
+    solve = event.solve
     if event.num_margins > 1 or budget < max(_CHAINS_FROM, _STEPS_A_CHAIN * solve.num_chains):
         pilots.check_rounding_in_the_bulk(exact)
         return pilots.for_weighting(pilots.steered(None, _MOST_STEERING), exact)
@@ -110,6 +123,7 @@ class _Pilots(NamedTuple):
     budget: int  # that they are planned for
     limit: int  # that is allowed
     widest: float
+    widened: list[tuple[np.ndarray, np.ndarray]]  # draws that have been scored, and their margins
 
     @property
     def left(self) -> int:
@@ -158,9 +172,8 @@ class _Pilots(NamedTuple):
         draws = max(_HIDDEN_SHARE * self.budget, _HIDDEN_OF_LIMIT * self.limit)
         calls, shape = self.calls(searches), (self.event.batch, self.event.size)
         draws = min(draws, _MOST_HIDDEN_DRAWS) / searches * bool(calls)
-        return hidden.search(
-            self.rng, margin, min(_WIDER * sigma, self.widest), shape, draws, calls
-        )
+        sigma = min(_WIDER * sigma, self.widest)
+        return hidden.search(self.rng, margin, sigma, shape, draws, calls, self.widened)
 
     def steered(self, known: Seeds | None, most_share: float) -> Proposal:
         """From `known` points of the event, or else from those of scaled-sigma chains."""

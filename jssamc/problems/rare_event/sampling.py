@@ -15,7 +15,7 @@ from jssamc.target import Counter
 from jssamc.target.batches import Batches
 
 from .._shared import Length, Options, Solve, host_functions_of, positive_number, verdict
-from . import cautions, pilots, tail, weighting
+from . import capped, cautions, pilots, tail, weighting
 from . import score as scoring
 from .answer import RareEvent
 from .event import Event
@@ -174,7 +174,8 @@ def _answer(
         tries = np.sum(result.visits[:, top]) / _STEPS_A_TRY
         log_p = min(logs[top] + 3 * errors[top] + min(math.log(3 / tries), 0), 0)
     shown = seen[1:] & (plan.levels > -1e36)
-    levels, tails, shares = plan.levels[shown], np.exp(logs[1:][shown]), errors[1:][shown]
+    tails = np.exp(logs[1:][shown])
+    curve = plan.levels[shown], *capped.corrected(plan, shown, tails, tails * errors[1:][shown])
     p = math.exp(log_p)
     failures = _failures(result, plan, log_p, error, is_bound)
     inputs = {"x": transformed(plan.params.inputs, np.asarray(draws.position))}
@@ -188,7 +189,7 @@ def _answer(
         log_p=float(log_p),
         is_bound=is_bound,
         threshold=threshold,
-        **found.fields(levels, tails, tails * shares, p, error, fields["converged"]),
+        **found.fields(*curve, p, error, fields["converged"]),
         **fields,
     )
 

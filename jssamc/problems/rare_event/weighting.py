@@ -16,7 +16,7 @@ from jssamc.support import float_type, generator
 from jssamc.target import Counter
 from jssamc.target.batches import Batches
 
-from . import cautions, tail
+from . import capped, cautions, tail
 from .answer import RareEvent
 from .event import Event
 from .importance import log_ratios
@@ -119,11 +119,11 @@ def answer(
     why = "the run has no draws from the event." if is_bound else "the time ran out."
     found = found or tail.Tail.empty(event.size, why)
 
-    levels = plan.levels[plan.levels > -1e36]
-    logs, errors, worths = np.array([draws.estimate(x) for x in levels]).T
-    errors[-1], shown = error, worths >= _LEAST_WORTH_SHOWN
-    shown[-1] = not is_bound
-    curve = levels[shown], np.exp(logs[shown]), np.exp(logs[shown]) * errors[shown]
+    logs, errors, worths = np.array([draws.estimate(x) for x in plan.levels]).T
+    errors[-1], shown = error, (worths >= _LEAST_WORTH_SHOWN) & (plan.levels > -1e36)
+    shown[-1], tails = not is_bound, np.exp(logs)
+    tails, errors = tails[shown], tails[shown] * errors[shown]
+    curve = plan.levels[shown], *capped.corrected(plan, shown, tails, errors)
     shares = _margin_shares(draws, inside) if event.num_margins > 1 and len(inside) else (None,) * 2
     stops = [cautions.stopped(stopped_by)] if stopped_by else []
     return RareEvent(
