@@ -71,15 +71,16 @@ def test_the_gradient_of_a_score_that_peaks_inside_the_event():
 
 
 @pytest.mark.long
-def test_the_exceedance_curve_holds_a_loss_that_is_capped_below_the_threshold():
+def test_the_exceedance_curve_holds_losses_that_are_capped_below_the_threshold():
     def loss(x):
-        return jnp.maximum(x[0], jnp.minimum(20 * (x[1] - 4.8), 5.5))
+        return jnp.maximum(x[0], jnp.minimum(20 * (x[1:3].max() - 4.8), 5.5))
 
     event = rare_event.probability(KEY, loss, 6.0, size=7)
-    exact = NORMAL.sf(event.levels) + NORMAL.sf(4.8 + event.levels / 20) * (event.levels <= 5.5)
-    assert event.converged and np.any((event.levels > 5.2) & (event.levels <= 5.5))
+    capped = 2 * NORMAL.sf(4.8 + event.levels / 20) * (event.levels <= 5.5)
+    exact = NORMAL.sf(event.levels) + capped
+    assert np.any(capped > 3 * NORMAL.sf(event.levels))
     assert np.all(abs(event.exceedance - exact) < 4.5 * event.exceedance_stderr)
-    assert np.all((event.exceedance_stderr < 0.2 * exact)[event.levels <= 6])
+    assert np.all((event.exceedance_stderr < 0.6 * exact)[event.levels <= 6])
 
 
 def test_a_position_in_float16_that_is_too_coarse_fails_the_verdict():

@@ -77,6 +77,12 @@ def test_a_smooth_wall_has_a_derivative_only_if_draws_lie_in_it(name):
         assert np.isnan(found) if width < 1e-3 else found == 0, (c, width)
 
 
+def test_a_thin_wall_shows_beside_a_term_that_is_vast_at_a_few_draws():
+    x = make_rng(0).uniform(-4, 6, (4, 1000)).astype(np.float32)
+    integrand = Integrand(fn=lambda y, c: jnp.exp(y) + jax.nn.sigmoid((y - c) / 1e-5))
+    assert np.isnan(jax.jit(jax.grad(lambda c: leibniz_term(integrand, x, x < 7, c)))(0.3))
+
+
 def sampled(fn, c):
     sampler = jssamc.mcmc(fn, jssamc.by_statistic(sign, [0.0]), jssamc.random_walk(2.0))
     return run(sampler, 0.0, 20_000, params=c)
@@ -145,3 +151,15 @@ def test_the_gradient_of_an_evidence_with_a_little_mass_at_a_wall_that_stays_put
     plan = evidence.fit(KEY, log_prior, log_likelihood, 1.0, params=2.0).plan
     slope, error = jssamc.run_plan(KEY, plan, num_steps=30_000, params=2.0).gradient("log_z")
     assert_close(slope, error, (exact(2.001) - exact(1.999)) / 0.002, 0.025, 16)
+
+
+@pytest.mark.long
+def test_a_plan_runs_again_under_a_prior_whose_bound_has_moved_inwards():
+    def log_prior(x, top):
+        return jnp.where((x > 0) & (x < top), 0.0, -jnp.inf)
+
+    plan = evidence.fit(KEY, log_prior, lambda x, top: -((x - 4) ** 2) / 2, 1.0, params=5.0).plan
+    again = jssamc.run_plan(KEY, plan, num_steps=30_000, params=4.0)
+    exact = np.log((0.5 - stats.norm.sf(4)) * (2 * np.pi) ** 0.5 / 4)
+    assert again.converged
+    assert_close(again.log_z, again.stderr, exact, 0.02, 16)

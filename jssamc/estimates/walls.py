@@ -17,7 +17,7 @@ from jssamc.support import PyTree
 
 _LINES = 1024
 _NUDGES = 1e-3, 1e-5  # both relative and absolute
-_LEAST_RISE = 0.02  # of the integrand's largest size at the draws
+_LEAST_RISE = 0.02  # of the integrand's usual size at the draws
 _ROUNDING = 4  # in units of the log density's last place
 _ALIKE = 0.1  # a draw that feels this share of what the wall does may lie in it
 _FEW = 10  # draws in a wall, which leave its term uncertain by a third
@@ -34,7 +34,7 @@ def a_thin_wall_moves(
 
     (_, values), (scores, slopes) = jax.jvp(at_draws, [0.0], [1.0])
     held = stored.reshape(-1, 1)
-    sizes = jnp.nanmax(jnp.where(held, abs(values), 0), 0)
+    sizes = jnp.nan_to_num(jnp.nanmedian(jnp.where(held & (values != 0), abs(values), jnp.nan), 0))
 
     def height(rise: Array, sizes: Array = sizes) -> Array:
         return jnp.nanmax(jnp.where(sizes > 0, abs(rise) / sizes, 0), -1)

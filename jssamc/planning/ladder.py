@@ -221,7 +221,10 @@ def _follow(
         old.guide.means.at[:count].add(shifts),
         old.log_masses.at[:count].add(changes),
     )
-    return means, log_masses, jax.vmap(jax.vmap(moved))(starts)
+    places = jax.vmap(moved)(jax.tree.map(lambda x: x[0], starts))
+    is_inside = jnp.isfinite(jax.vmap(logdensity, (0, None))(places, new))  # a bound may have moved
+    rows = jnp.where(is_inside, jnp.arange(len(is_inside)), is_inside.argmax())
+    return means, log_masses, jax.tree.map(lambda x: x[None, rows], places)
 
 
 def _rounding(target: FlatTarget, points: np.ndarray) -> tuple[float, np.ndarray]:

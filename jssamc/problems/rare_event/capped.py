@@ -1,7 +1,7 @@
-"""A way to a high score that ends short of the threshold, as a loss with a cap does.
+"""Ways to a high score that end short of the threshold, as a loss with a cap does.
 
-It adds nothing to p, so no search follows it, yet it may be most of the exceedance curve there.
-Widened draws pile up at its cap, and point to it. Importance sampling then weighs it.
+They add nothing to p, so no search follows them, yet they may be most of the curve below it.
+Widened draws pile up at their caps, and point to them. Importance sampling then weighs each.
 """
 
 from typing import Any
@@ -14,63 +14,98 @@ from .plan import EventPlan
 from .proposals import log_normal
 
 _FEWEST_POINTS, _SIGNIFICANT = 5, 4.0  # between two levels; and errors, for an input to count
+_MOST_BANDS, _MOST_AXES, _STRIDE = 6, 12, 0.4  # that give rays; and in SDs, along a ray
 _COMMON = 1e-3  # a tail so large that a run finds its ways unaided
-_EXCESS = 0.3  # of the planned tail: a lighter way is let pass
-_DRAWS, _SHORT_OF = 256, 1.5  # to weigh it; and how far before it they count, in SDs
+_EXCESS = 0.15  # of the planned tail: a lighter way is let pass
+_DRAWS, _SHORT_OF = 256, 1.5  # to weigh one; and how far before it they count, in SDs
 _LEAST_REACH = 3e-3  # of the jumps: about 0.1 land in a way that the run knows, and 1e-4 in another
 _NOISE = 0.5  # in an input's mean, over the few draws that weigh most
 _ERRORS = 4.0  # by which a run's curve is plainly too low
 
 
 def weighed(
-    rng: np.random.Generator, event: Event, plan: EventPlan, x: np.ndarray, margins: np.ndarray
+    rng: np.random.Generator,
+    event: Event,
+    plan: EventPlan,
+    widened: tuple[np.ndarray, np.ndarray],
+    allowance: float,
 ) -> np.ndarray | None:
-    """The way's part of each level's tail, and its error; from widened draws `x`, if it has one."""
-    levels = plan.levels.astype(float) - event.level
-    log_tails = np.logaddexp.accumulate(np.asarray(plan.log_weights, float)[::-1])[::-1]
-    tails, bands = np.exp(log_tails[1:] - log_tails[0]), np.searchsorted(levels, margins, "right")
-    counts = np.bincount(bands, minlength=len(levels) + 1)[1:-1]
-    tried = np.flatnonzero((counts >= _FEWEST_POINTS) & (tails[:-1] < _COMMON))
-    if not len(tried := tried[np.argsort(-counts[tried])][: event.batch]):
-        return None
-    rays = np.array([_direction(x[bands == band + 1], x.std()) for band in tried])
-    furthest = -special.ndtri(_EXCESS * tails[tried])
-    found = event.margins(np.resize(furthest[:, None] * rays, (event.batch, event.size)))
+    """For each way, its part of each level's tail, and the error; from draws and their margins."""
+    levels, most = plan.levels.astype(float) - event.level, event.spent + allowance
     jumps: Any = plan.own_sampler.move.moves[1].mixture  # type: ignore[attr-defined]
-    for i in np.flatnonzero(found[: len(tried), 0] >= levels[tried]):
-        lengths = np.linspace(0.5, 1, event.batch) * furthest[i]
-        if _reach(rng, jumps, furthest[i] * rays[i]) < _LEAST_REACH:
-            is_in = event.margins(lengths[:, None] * rays[i])[:, 0] >= levels[tried[i]]
-            centre = lengths[is_in.argmax()] * rays[i]
-            x, terms = _sampled(rng, event, centre, levels)
-            if (weights := terms[tried[i]]).any():  # one step of the cross-entropy method
-                centre = _clear(weights @ x / weights.sum(), _NOISE)
-            terms = _sampled(rng, event, centre, levels)[1]
-            return np.stack([terms.mean(1), terms.std(1) / len(x) ** 0.5])
-    return None
+    centres, found = [], []
+    for entry, band in _entries(event, plan, levels, *widened, allowance / 2):
+        is_affordable = event.spent + 2 * (_DRAWS + event.batch) <= most
+        if not is_affordable or any(_is_near(entry, centre) for centre in centres):
+            continue
+        if _reach(rng, jumps, entry) < _LEAST_REACH:
+            x, terms = _sampled(rng, event, entry, levels)
+            if (weights := terms[band]).any():  # one step of the cross-entropy method
+                entry = _clear(weights @ x / weights.sum(), _NOISE)
+            if not any(_is_near(entry, centre) for centre in centres):
+                terms = _sampled(rng, event, entry, levels)[1]
+                centres.append(entry)
+                found.append([terms.mean(1), terms.std(1) / len(x) ** 0.5])
+    return np.array(found) if found else None
 
 
 def corrected(plan: EventPlan, shown: Any, tails: Any, errors: Any) -> tuple[Any, Any]:
-    """A run's curve at the `shown` levels of its plan, with the way that it plainly lacks.
+    """A run's curve at the `shown` levels of its plan, with the ways that it plainly lacks.
 
-    If it may lack it or not, the errors allow for either.
+    If it may lack one or not, the errors allow for either.
     """
     if plan.capped is None:
         return tails, errors
-    own, own_errors = np.asarray(plan.capped, float)[:, shown]
-    both = np.hypot(errors, own_errors)
-    is_lacking = np.any(own - tails > _ERRORS * both)
-    return (tails + own, both) if is_lacking else (tails, np.hypot(errors, own / 2))
+    own, own_errors = np.moveaxis(np.asarray(plan.capped, float)[..., shown], 1, 0)
+    is_lacking = np.any(own - tails > _ERRORS * np.hypot(errors, own_errors), 1, keepdims=True)
+    doubts = np.where(is_lacking, own_errors, own / 2)
+    return tails + np.sum(own * is_lacking, 0), np.hypot(errors, np.linalg.norm(doubts, axis=0))
 
 
-def _direction(points: np.ndarray, sigma: float) -> np.ndarray:
-    centre = _clear(np.median(points, 0), _SIGNIFICANT * sigma / len(points) ** 0.5)
-    return centre / np.linalg.norm(centre)
+def _entries(
+    event: Event,
+    plan: EventPlan,
+    levels: np.ndarray,
+    x: np.ndarray,
+    margins: np.ndarray,
+    most: float,
+) -> list[tuple[np.ndarray, int]]:
+    """Points that reach a level too near the origin for its planned tail, the nearest first."""
+    log_tails = np.logaddexp.accumulate(np.asarray(plan.log_weights, float)[::-1])[::-1]
+    tails = np.exp(log_tails - log_tails[0])  # by region
+    is_rare = (tails < _COMMON) & (np.arange(len(tails)) < len(levels))
+    regions = np.searchsorted(levels, margins, "right")
+    counts = np.bincount(regions, minlength=len(tails)) * is_rare
+    fullest = [i for i in np.argsort(-counts)[:_MOST_BANDS] if counts[i] >= _FEWEST_POINTS]
+    if not fullest or most < event.batch:
+        return []
+    rays = _rays([x[regions == i] / x.std() for i in fullest])
+    furthest = -special.ndtri(max(_EXCESS * tails[-2], np.finfo(float).tiny))
+    lengths = np.arange(-special.ndtri(_COMMON), furthest + _STRIDE, _STRIDE)
+    points = np.concatenate(lengths[:, None, None] * rays)[: int(most)]
+    padded = np.resize(points, (event.batch * -(-len(points) // event.batch), event.size))
+    reached = np.searchsorted(levels, event.margins(padded)[: len(points), 0], "right")
+    masses = special.ndtr(_STRIDE - lengths).repeat(len(rays))[: len(points)]
+    is_early = is_rare[reached] & (masses > _EXCESS * tails[reached])
+    return list(zip(points[is_early], reached[is_early] - 1, strict=True))
+
+
+def _rays(groups: list[np.ndarray]) -> np.ndarray:
+    """To each group's centre; and along inputs that stand out, as ways may share a cap."""
+    centres = np.array([_clear(np.median(x, 0), _SIGNIFICANT / len(x) ** 0.5) for x in groups])
+    scores = [np.fmax(abs(x.mean(0)), (x**2 - 1).mean(0) / 2**0.5) * len(x) ** 0.5 for x in groups]
+    best = np.argsort(-(highest := np.max(scores, 0)))[:_MOST_AXES]
+    axes = best[highest[best] > _SIGNIFICANT, None] == np.arange(len(highest))
+    return np.vstack([centres / np.linalg.norm(centres, axis=1, keepdims=True), axes, -1 * axes])
 
 
 def _clear(centre: np.ndarray, noise: float) -> np.ndarray:
     """With only the inputs that stand out, if any do."""
     return centre * (abs(centre) > noise) if abs(centre).max() > noise else centre
+
+
+def _is_near(x: np.ndarray, centre: np.ndarray) -> Any:
+    return (x - centre) @ centre > -_SHORT_OF * np.linalg.norm(centre)
 
 
 def _reach(rng: np.random.Generator, jumps: Any, centre: np.ndarray) -> float:
@@ -85,6 +120,5 @@ def _sampled(
     """Draws about the `centre`, and each one's term in the tail at each level."""
     noise = rng.standard_normal((event.batch * -(-_DRAWS // event.batch), event.size))
     margins = event.margins(x := centre + noise)[:, 0]
-    is_near = noise @ centre > -_SHORT_OF * np.linalg.norm(centre)
-    counted = (margins >= levels[:, None]) & (margins < 0) & is_near
+    counted = (margins >= levels[:, None]) & (margins < 0) & _is_near(x, centre)
     return x, counted * np.exp(log_normal(x) - log_normal(noise))

@@ -38,6 +38,7 @@ _MOST_NUMBERS = 2**24  # in the points that it keeps
 _SCALING_SHARE, _FEWEST_CALLS, _MOST_CALLS = 0.12, 50, 200  # of scaled-sigma chains
 _HIDDEN_SHARE, _HIDDEN_OF_LIMIT = 0.03, 0.01  # for draws that look for hidden ways: the larger
 _MOST_HIDDEN_DRAWS, _WIDER = 30_000, 1.5  # they are up to so much wider than the event needs
+_CAPPED_SHARE = 0.25  # of what is left, at most, for ways that end below the threshold
 _POOR_JUMPS = 0.01  # effective draws from the event for each jump, below which steering is tried
 _ENOUGH, _ENOUGH_IF_HIDDEN = 150, 25  # effective draws in prospect, for it to replace the chains
 _LARGEST_TERM = 0.3  # of p: a point that would add more to the estimate is out of reach
@@ -70,7 +71,7 @@ def planned(
     plan, proposal = _chosen(pilots, slope, exact)
     if plan.reached and pilots.widened and event.num_margins == 1:
         before = event.spent = max(event.spent, plan.num_evaluations)
-        tails = capped.weighed(rng, event, plan, *pilots.widened[0])
+        tails = capped.weighed(rng, event, plan, pilots.widened[0], _CAPPED_SHARE * pilots.left)
         plan = replace(plan, capped=tails).after(event.spent - before)
     return plan, proposal
 

@@ -76,7 +76,7 @@ class EventPlan(Plan):
     hidden: float = 0.0  # the share of scaled-sigma chains in failure modes that the run will miss
     is_rough: bool = False  # whether the jumps miss much of the event
     nan_scores: int = 0
-    capped: Any = None  # at each level: the tail of a way that ends below the last, and its error
+    capped: Any = None  # for each way that ends below the last level: its tails, and their errors
     batch_size: int = static(default=1)
 
     @property

@@ -157,7 +157,8 @@ def _with_gradient(
     if not is_smooth or sensitivity.moves_a_step(scores.fn, x, scores.params):
         return values, (
             "the score is flat, or has steps, where the event begins. Its derivatives do not "
-            "show how that boundary moves. Use a continuous margin, or compare two calls."
+            "show how that boundary moves. Use a continuous margin, with none of the steep sides "
+            "that margins in different units give a min; or compare two calls."
         )
     if sensitivity.loses_a_face(*by_chain):
         return values, (
