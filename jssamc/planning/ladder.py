@@ -335,4 +335,5 @@ def _in_frame(mixture: Mixture, centre: np.ndarray, basis: np.ndarray) -> Mixtur
 
 def _step_in_frame(step: AffineStep, centre: np.ndarray, basis: np.ndarray) -> AffineStep:
     inverse, lift = np.linalg.inv(basis.astype(float)), scipy.linalg.block_diag(basis, 1)
-    return step._make([inverse @ (step.centre - centre), inverse @ step.changes @ lift, *step[2:]])
+    own = inverse @ (step.centre - centre), inverse @ step.changes @ lift
+    return AffineStep._make([*own, step.log_volume, step.share])

@@ -33,7 +33,8 @@ def weighed(
     """For each way, its part of each level's tail, and the error; from draws and their margins."""
     levels, most = plan.levels.astype(float) - event.level, event.spent + allowance
     jumps: Any = plan.own_sampler.move.moves[1].mixture  # type: ignore[attr-defined]
-    centres, found = [], []
+    centres: list[np.ndarray] = []
+    found = []
     for entry, band in _entries(event, plan, levels, *widened, allowance / 2):
         is_affordable = event.spent + 2 * (_DRAWS + event.batch) <= most
         if not is_affordable or any(_is_near(entry, centre) for centre in centres):
